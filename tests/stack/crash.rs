@@ -1,7 +1,6 @@
 //! A job in a child process, killed again and again.
 
 use std::collections::HashSet;
-use std::process::Command;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -11,7 +10,7 @@ use tokio::time::sleep;
 use tower_headway::{HeadwayLayer, Policy};
 use tower_headway_sim::{Api, ApiBuilder};
 
-use crate::sockets::Process;
+use crate::sockets::{Process, order_job};
 use crate::support::ms;
 
 const ORDERS: usize = 2000;
@@ -38,7 +37,7 @@ async fn run_with_kills(
     );
     let start = |run: u32| {
         let arguments = [policy.clone(), server.url(), ORDERS.to_string(), format!("Bearer {run}")];
-        Process(Command::new(env!("CARGO_BIN_EXE_order-job")).args(arguments).spawn().unwrap())
+        Process(order_job().args(arguments).spawn().unwrap())
     };
     let letters =
         HeadwayLayer::new(Policy::from_toml(&policy).unwrap()).handle().dead_letters().unwrap();

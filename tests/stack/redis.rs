@@ -1,75 +1,15 @@
 //! The journal in real Redis servers: one, a Sentinel group and a Cluster.
 
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 
-use tempfile::TempDir;
-use tokio::time::sleep;
 use tower_headway::journal::{Store, check_store};
 use tower_headway::{ErrorKind, Policy};
 use tower_headway_redis::{Redis, RedisStore};
 
 use crate::journal::keyed;
-use crate::sockets::{Process, free_port, listening};
+use crate::servers::{Deployment, PASSWORD, Server, Topology, eventually};
+use crate::sockets::free_port;
 use crate::support::*;
-
-const PASSWORD: &str = "hunter2";
-
-pub(crate) struct Server {
-    port: u16,
-    process: Process,
-    _folder: TempDir,
-}
-
-impl Server {
-    pub(crate) async fn start(port: u16, config: &str, arguments: &[&str]) -> Self {
-        let folder = tempfile::tempdir().unwrap();
-        std::fs::write(
-            folder.path().join("redis.conf"),
-            format!("bind 127.0.0.1\nport {port}\nrequirepass {PASSWORD}\n{config}"),
-        )
-        .unwrap();
-        let mut command = Command::new("redis-server");
-        command.arg("redis.conf").args(arguments).current_dir(folder.path()).stdout(Stdio::null());
-        let process = Process(command.spawn().expect("redis-server is not on the PATH"));
-        listening(port).await;
-        Self { port, process, _folder: folder }
-    }
-
-    pub(crate) fn url(&self) -> String {
-        format!("redis://:{PASSWORD}@127.0.0.1:{}", self.port)
-    }
-
-    pub(crate) fn ask(&self, command: &str) -> String {
-        let output = Command::new("redis-cli")
-            .env("REDISCLI_AUTH", PASSWORD)
-            .args(["-p", &self.port.to_string()])
-            .args(command.split(' '))
-            .output();
-        String::from_utf8_lossy(&output.unwrap().stdout).into_owned()
-    }
-
-    pub(crate) fn signal(&self, signal: &str) {
-        assert!(
-            Command::new("sh")
-                .arg("-c")
-                .arg(format!("kill -{signal} {}", self.process.0.id()))
-                .status()
-                .unwrap()
-                .success()
-        );
-    }
-}
-
-pub(crate) async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
-    for _ in 0..600 {
-        if holds().await {
-            return;
-        }
-        sleep(ms(100)).await;
-    }
-    panic!("never came to pass: {what}");
-}
 
 fn worker(upstream: &Upstream, redis: Redis) -> Client {
     Stack::Whole.with(
@@ -150,30 +90,18 @@ async fn writes_fail_closed_while_redis_is_absent_frozen_full_or_down_and_then_r
 #[tokio::test]
 #[ignore = "needs redis-server, which scripts/test installs"]
 async fn a_sentinel_group_conforms_and_is_followed_through_a_failover() {
-    let primary = Server::start(free_port(), "repl-diskless-sync-delay 0", &[]).await;
-    let replica = Server::start(
-        free_port(),
-        &format!("replicaof 127.0.0.1 {}\nmasterauth {PASSWORD}", primary.port),
-        &[],
-    )
-    .await;
-    eventually("the replica is linked", async || {
-        replica.ask("INFO replication").contains("master_link_status:up")
-    })
-    .await;
-    let watch = format!(
-        "sentinel monitor main 127.0.0.1 {} 1\nsentinel auth-pass main {PASSWORD}\nsentinel down-after-milliseconds main 2000",
-        primary.port
-    );
-    let sentinel = Server::start(free_port(), &watch, &["--sentinel"]).await;
+    let mut group = Deployment::started(Topology::Sentinel).await;
+    let (primary, [replica, sentinel]) =
+        (group.servers.remove(0), group.servers.first_chunk().unwrap());
     let redis = Redis::sentinel([sentinel.url()], &format!("redis://:{PASSWORD}@main")).unwrap();
-    check_store(&RedisStore::new(redis.clone().prefix("check"))).await.unwrap();
+    check_store(&RedisStore::new(redis.prefix("check"))).await.unwrap();
 
     let upstream = Upstream::ok();
-    let client = worker(&upstream, redis);
+    let client = Stack::Whole
+        .over(&upstream, &format!("journal.shared = true\nshared = {{ {} }}", group.address()));
     assert_eq!(client.status(keyed("before")).await, 200);
     eventually("the result is replicated", async || {
-        replica.ask("KEYS headway:*") == primary.ask("KEYS headway:*")
+        replica.ask("KEYS headway:*journal*") == primary.ask("KEYS headway:*journal*")
             && !replica.ask("KEYS headway:*").contains("letters")
     })
     .await;
@@ -185,23 +113,7 @@ async fn a_sentinel_group_conforms_and_is_followed_through_a_failover() {
 #[tokio::test]
 #[ignore = "needs redis-server, which scripts/test installs"]
 async fn a_cluster_of_three_conforms_under_any_prefix() {
-    let mut nodes = Vec::<Server>::new();
-    let first_bus = free_port();
-    for slots in ["0 5460", "5461 10922", "10923 16383"] {
-        let bus = if nodes.is_empty() { first_bus } else { free_port() };
-        let node =
-            Server::start(free_port(), &format!("cluster-enabled yes\ncluster-port {bus}"), &[])
-                .await;
-        node.ask(&format!("CLUSTER ADDSLOTSRANGE {slots}"));
-        if let Some(first) = nodes.first() {
-            node.ask(&format!("CLUSTER MEET 127.0.0.1 {} {first_bus}", first.port));
-        }
-        nodes.push(node);
-    }
-    eventually("the cluster forms", async || {
-        nodes.iter().all(|node| node.ask("CLUSTER INFO").contains("cluster_state:ok"))
-    })
-    .await;
+    let nodes = Deployment::started(Topology::Cluster).await.servers;
     let redis = Redis::cluster([nodes[0].url()]).unwrap();
     let stores =
         ["a", "b", "c", "d", "e", ""].map(|prefix| RedisStore::new(redis.clone().prefix(prefix)));

@@ -33,6 +33,28 @@ impl Drop for Process {
     }
 }
 
+/// `order-job POLICY URL COUNT TOKEN`.
+pub(crate) fn order_job() -> Command {
+    Command::new(env!("CARGO_BIN_EXE_order-job"))
+}
+
+/// A self-signed certificate for 127.0.0.1, as `cert.pem` and `key.pem`.
+pub(crate) struct Certificate(tempfile::TempDir);
+
+impl Certificate {
+    pub(crate) fn new() -> Self {
+        let made = rcgen::generate_simple_self_signed(["127.0.0.1".to_owned()]).unwrap();
+        let certificate = Self(tempfile::tempdir().unwrap());
+        std::fs::write(certificate.path("cert.pem"), made.cert.pem()).unwrap();
+        std::fs::write(certificate.path("key.pem"), made.signing_key.serialize_pem()).unwrap();
+        certificate
+    }
+
+    pub(crate) fn path(&self, file: &str) -> String {
+        self.0.path().join(file).display().to_string()
+    }
+}
+
 pub(crate) async fn listening(port: u16) {
     for _ in 0..1000 {
         if TcpStream::connect(("127.0.0.1", port)).await.is_ok() {

@@ -10,13 +10,16 @@ use redis::cluster_async::ClusterConnection;
 use redis::sentinel::{Sentinel, SentinelNodeConnectionInfo};
 use redis::{
     AsyncConnectionConfig, Client, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue,
-    IntoConnectionInfo, RedisError, TlsMode,
+    IntoConnectionInfo, RedisError, TlsMode, ToRedisArgs, cmd,
 };
+use rustls::crypto::CryptoProvider;
 use tokio::sync::Mutex;
 use tokio::time::{Instant, timeout_at};
 
 /// The version of the layout of our keys and their values. It is part of every key.
 const FORMAT: &str = "v1";
+/// How long a blocking command waits. Only its end shows that the server has not frozen.
+const BLOCK: Duration = Duration::from_secs(1);
 
 /// Why an address cannot be used. It does not repeat the URL, which may hold a password.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -49,14 +52,38 @@ enum Connection {
     Cluster(ClusterConnection),
 }
 
-/// Where Redis is. Nothing connects until it is used, and clones share one connection.
+impl Connection {
+    async fn query<T: FromRedisValue>(&mut self, command: &Cmd) -> Result<T, RedisError> {
+        match self {
+            Self::Single(single) => command.query_async(single).await,
+            Self::Cluster(cluster) => command.query_async(cluster).await,
+        }
+    }
+}
+
+type Slot = Mutex<Option<Arc<Connection>>>;
+
+/// A Lua script, with the digest by which servers know it.
+pub(crate) struct Script {
+    code: &'static str,
+    hash: String,
+}
+
+impl Script {
+    pub(crate) fn new(code: &'static str) -> Self {
+        Self { code, hash: redis::Script::new(code).get_hash().to_owned() }
+    }
+}
+
+/// Where Redis is. Nothing connects until it is used, and clones share their connections.
 #[derive(Clone)]
 #[must_use]
 pub struct Redis {
     target: Target,
     prefix: String,
     timeout: Duration,
-    connection: Arc<Mutex<Option<Arc<Connection>>>>,
+    commands: Arc<Slot>,
+    blocking: Arc<Slot>,
 }
 
 fn parse(urls: impl IntoIterator<Item: AsRef<str>>) -> Result<Vec<ConnectionInfo>, InvalidUrl> {
@@ -123,7 +150,8 @@ impl Redis {
             target,
             prefix: "headway".to_owned(),
             timeout: Duration::from_secs(2),
-            connection: Arc::default(),
+            commands: Arc::default(),
+            blocking: Arc::default(),
         }
     }
 
@@ -132,38 +160,88 @@ impl Redis {
         format!("{}:{{{FORMAT}:{}}}:{name}", self.prefix, self.prefix)
     }
 
-    /// After any failure the next command connects anew. The redis crate's own manager would stay with
-    /// a frozen server, or with a primary that has become a replica.
     pub(crate) async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Failure> {
-        let (deadline, timed_out) =
-            (Instant::now() + self.timeout, |_| Failure::TimedOut(self.timeout));
-        let connection = timeout_at(deadline, self.connected()).await.map_err(timed_out)??;
-        let answer = async {
-            match (*connection).clone() {
-                Connection::Single(mut single) => command.query_async(&mut single).await,
-                Connection::Cluster(mut cluster) => command.query_async(&mut cluster).await,
+        self.run_on(
+            &self.commands,
+            self.timeout,
+            |mut link| async move { link.query(command).await },
+        )
+        .await
+    }
+
+    /// Runs a script, which is sent only if the server lacks it.
+    pub(crate) async fn eval<T: FromRedisValue>(
+        &self,
+        script: &Script,
+        keys: &[String],
+        arguments: impl ToRedisArgs + Sync,
+    ) -> Result<T, Failure> {
+        let command = |verb, script: &str| {
+            let mut command = cmd(verb);
+            command.arg(script).arg(keys.len()).arg(keys).arg(&arguments);
+            command
+        };
+        let eval = |mut link: Connection| async move {
+            match link.query(&command("EVALSHA", &script.hash)).await {
+                Err(error) if error.code() == Some("NOSCRIPT") => {
+                    link.query(&command("EVAL", script.code)).await
+                }
+                answer => answer,
             }
         };
-        let result =
-            timeout_at(deadline, answer).await.map_err(timed_out).and_then(|answer| Ok(answer?));
+        self.run_on(&self.commands, self.timeout, eval).await
+    }
+
+    /// Waits a while for an item of a list, on a connection of its own.
+    pub(crate) async fn pop(&self, list: &str) -> Result<Option<String>, Failure> {
+        let pop = |mut link: Connection| async move {
+            link.query(cmd("BLPOP").arg(list).arg(BLOCK.as_secs())).await
+        };
+        let popped: Option<(String, String)> =
+            self.run_on(&self.blocking, self.timeout + BLOCK, pop).await?;
+        Ok(popped.map(|(_, item)| item))
+    }
+
+    /// After any failure the next command connects anew. The redis crate's own manager would stay with
+    /// a frozen server, or with a primary that has become a replica.
+    async fn run_on<T, F: Future<Output = Result<T, RedisError>>>(
+        &self,
+        slot: &Slot,
+        timeout: Duration,
+        exchange: impl FnOnce(Connection) -> F,
+    ) -> Result<T, Failure> {
+        let (deadline, timed_out) = (Instant::now() + timeout, |_| Failure::TimedOut(timeout));
+        let connection = timeout_at(deadline, self.connected(slot)).await.map_err(timed_out)??;
+        let answer = timeout_at(deadline, exchange((*connection).clone())).await;
+        let result = answer.map_err(timed_out).and_then(|answer| Ok(answer?));
         // Whoever holds the lock is connecting anew already.
-        if let (Err(_), Ok(mut current)) = (&result, self.connection.try_lock()) {
+        if let (Err(_), Ok(mut current)) = (&result, slot.try_lock()) {
             current.take_if(|current| Arc::ptr_eq(current, &connection));
         }
         result
     }
 
-    async fn connected(&self) -> Result<Arc<Connection>, RedisError> {
-        let mut current = self.connection.lock().await;
-        match &*current {
-            Some(connection) => Ok(connection.clone()),
-            None => Ok(current.insert(Arc::new(self.connect().await?)).clone()),
+    /// Drops the blocking connection, which an outage may have broken while it was not in use.
+    fn forget_blocking(&self) {
+        if let Ok(mut current) = self.blocking.try_lock() {
+            *current = None;
         }
+    }
+
+    async fn connected(&self, slot: &Slot) -> Result<Arc<Connection>, RedisError> {
+        let mut current = slot.lock().await;
+        if let Some(connection) = &*current {
+            return Ok(connection.clone());
+        }
+        self.forget_blocking();
+        Ok(current.insert(Arc::new(self.connect().await?)).clone())
     }
 
     async fn connect(&self) -> Result<Connection, RedisError> {
         // rustls panics where it cannot choose a provider, as when a program is built with two.
-        let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        if CryptoProvider::get_default().is_none() {
+            let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        }
         let client = match &self.target {
             Target::Server(info) => Client::open((**info).clone())?,
             Target::Sentinel { sentinels, name, primary } => {
@@ -172,7 +250,7 @@ impl Redis {
             Target::Cluster(nodes) => {
                 let client = ClusterClientBuilder::new(nodes.clone())
                     .connection_timeout(self.timeout)
-                    .response_timeout(self.timeout)
+                    .response_timeout(self.timeout + BLOCK)
                     .build()?;
                 return Ok(Connection::Cluster(client.get_async_connection().await?));
             }

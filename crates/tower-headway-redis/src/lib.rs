@@ -1,8 +1,9 @@
-//! Lets workers that use [tower-headway](https://docs.rs/tower-headway) share rates, pauses and the
-//! write journal through Redis.
+//! Lets workers that use [tower-headway](https://docs.rs/tower-headway) share limits, quotas and
+//! the write journal through Redis.
 //!
-//! Enable tower-headway's feature `redis` and put `[shared] redis = "redis://…"` in the policy. For
-//! the journal, give a [`RedisStore`] to the policy's builder.
+//! Enable tower-headway's feature `redis` and put `[shared] redis = "redis://…"` in the policy. Name
+//! this crate only to keep the journal in another Redis, by giving a [`RedisStore`] to the policy's
+//! builder.
 
 #![cfg_attr(
     not(test),

@@ -27,6 +27,7 @@ use tower_headway_core::{Moment, Outcome, Receipt, Verdict};
 
 use crate::admission::{Demand, Ending, Figured, Limit, News, Pass};
 use crate::engine::Plan;
+use crate::shared::Shareable;
 use crate::status::Status;
 use crate::{Error, EventKind};
 
@@ -106,8 +107,11 @@ impl Limit for BreakerLimit {
     }
 }
 
+impl Shareable for BreakerLimit {}
+
 impl Figured for BreakerLimit {
     type Figures = BreakerFigures;
+    const SHARED: bool = false;
 
     fn new(figures: &Arc<BreakerFigures>, _: Option<Moment>) -> Self {
         Self { figures: figures.clone(), breaker: breaker::Breaker::default() }

@@ -21,11 +21,13 @@
 use std::sync::Arc;
 
 use http::request::Parts;
+use tower_headway_core::ledger::{Count, Kind, Want};
 use tower_headway_core::{Moment, Receipt, Verdict};
 
 use crate::Error;
 use crate::admission::{Demand, Ending, Figured, Limit, News, Pass};
 use crate::engine::Plan;
+use crate::shared::Shareable;
 use crate::status::Status;
 
 crate::layer::limit_layer! {
@@ -47,6 +49,13 @@ pub(crate) struct Slots {
     figures: SlotFigures,
     taken: u32,
     taken_by_batch: u32,
+    /// Whether other workers held slots when the ledger last answered.
+    crowded: bool,
+}
+
+/// How many of `max` slots batch work may take.
+fn for_batch(max: u32, demand: &Demand) -> u32 {
+    ((f64::from(max) * (1.0 - demand.plan.settings.queue.live_reserve) + 1e-9) as u32).max(1)
 }
 
 impl Slots {
@@ -57,13 +66,18 @@ impl Slots {
 }
 
 impl Limit for Slots {
-    fn check(&self, _: Moment, demand: &Demand) -> Verdict {
-        let max = self.figures.max;
-        let for_batch = || {
-            ((f64::from(max) * (1.0 - demand.plan.settings.queue.live_reserve) + 1e-9) as u32)
-                .max(1)
-        };
-        let full = self.taken >= max || (demand.batch && self.taken_by_batch >= for_batch());
+    fn check(&self, now: Moment, demand: &Demand) -> Verdict {
+        let mut max = self.figures.max;
+        if let Some(fleet) = demand.plan.fleet.as_ref().filter(|fleet| fleet.parts(now) > 1) {
+            max = (max / fleet.settings.workers).max(1);
+            // The others may hold more than their parts, and need time to get down to them.
+            let settled = fleet.view(now).left_at + fleet.settings.timeout;
+            if self.crowded && now < settled {
+                return Verdict::Wait(settled);
+            }
+        }
+        let full =
+            self.taken >= max || (demand.batch && self.taken_by_batch >= for_batch(max, demand));
         if full { Verdict::Wait(Moment::NEVER) } else { Verdict::Go }
     }
 
@@ -95,11 +109,25 @@ impl Limit for Slots {
     }
 }
 
+impl Shareable for Slots {
+    fn wants(&self, key: &str, _: Moment, demand: &Demand) -> Vec<Want> {
+        let (max, for_batch) = (self.figures.max, for_batch(self.figures.max, demand));
+        let want = |name, max| Want::new(format!("{key}:{name}"), Kind::Slots(max), 1);
+        let batch = (demand.batch && for_batch < max).then(|| want("slots:batch", for_batch));
+        [want("slots", max)].into_iter().chain(batch).collect()
+    }
+
+    fn hear(&mut self, _: Moment, _: &Demand, count: Count) {
+        self.crowded = count.left + u64::from(self.taken) < self.figures.max.into();
+    }
+}
+
 impl Figured for Slots {
     type Figures = SlotFigures;
+    const SHARED: bool = true;
 
     fn new(figures: &Arc<SlotFigures>, _: Option<Moment>) -> Self {
-        Self { figures: **figures, taken: 0, taken_by_batch: 0 }
+        Self { figures: **figures, taken: 0, taken_by_batch: 0, crowded: false }
     }
 
     fn refigure(&mut self, figures: &Arc<SlotFigures>, _: Moment) {

@@ -107,8 +107,8 @@ impl Bound {
         let none = Limits::default();
         let old = before.map_or(&none, |before| &before.limits);
         let shelf = Shelf::open(
-            policy.base(),
-            before.and_then(|before| Some((&*before.base.settings, before.base.shelf.as_ref()?))),
+            &policy,
+            before.and_then(|before| Some((&before.policy, before.base.shelf.as_ref()?))),
         );
         let now = clock::now();
         let all = || [policy.base()].into_iter().chain(policy.routes());

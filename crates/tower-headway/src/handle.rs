@@ -12,7 +12,7 @@ use tower_headway_core::quota::Shape;
 use crate::admission::{Demand, Figured, Limit, Table, Tables};
 use crate::engine::{Engine, Plan};
 use crate::journal::DeadLetters;
-use crate::shared::SharedClaims;
+use crate::shared::Shareable;
 use crate::status::{Forecast, KeyStatus, Snapshot, Status};
 use crate::{Error, Policy, clock, quota};
 
@@ -105,7 +105,7 @@ impl Handle {
         let tracker =
             demand.plan.tracker.as_ref().and_then(|table| table.get(&request, &demand.origin));
         let room = tracker
-            .map(|gate| gate.read(|limit| limit.0.room(now, &quota::ask(&demand), wanted)))
+            .map(|gate| gate.read(|limit| limit.0.room(now, &quota::ask(&demand, now), wanted)))
             .unwrap_or_default();
         let paces = demand.plan.paces.iter().filter_map(|table| table.gate(&request, &demand).ok());
         Forecast {
@@ -127,9 +127,8 @@ impl Handle {
     pub fn seed_quota<B>(&self, like: &Request<B>, quota: &ReportedQuota) -> Result<(), Error> {
         let (request, demand) = self.demand(like);
         if let Some(table) = &demand.plan.tracker {
-            table.gate(&request, &demand)?.update(|limit| {
-                limit.0.seed(clock::now(), &demand.plan.settings.quota_rules, quota);
-            });
+            let (gate, now) = (table.gate(&request, &demand)?, clock::now());
+            gate.update(|limit| limit.0.seed(now, &demand.plan.settings.quota_rules, quota));
         }
         Ok(())
     }
@@ -142,12 +141,15 @@ impl Handle {
         for gate in tables.filter_map(|table| table.get(&request, &demand.origin)) {
             gate.update(|limit| limit.0.clear_pause(clock::now()));
         }
-        if let (Some(shared), Some(table)) =
-            (SharedClaims::of(&mut None, &demand), &demand.plan.tracker)
+        let shared = demand.plan.tracker.as_ref().zip(demand.plan.fleet.as_ref());
+        if let Some((table, fleet)) = shared
             && let Ok(gate) = table.gate(&request, &demand)
         {
-            shared.claim_pause(gate, &table.keyer, &request, &demand);
-            shared.announce_pause(Duration::ZERO, Duration::ZERO);
+            let notes = gate.with_share(|share, limit| {
+                share.reopen(share.seat(limit.group(&demand), &demand));
+                limit.clearances(&share.key, clock::now(), &demand)
+            });
+            fleet.tell(notes.unwrap_or_default());
         }
     }
 

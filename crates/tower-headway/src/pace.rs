@@ -22,14 +22,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
-use tower_headway_core::ledger::Want;
-use tower_headway_core::pace::{Pacer, Spec};
+use tower_headway_core::ledger::{Count, Fact, Kind, Missed, Note, Want};
+use tower_headway_core::pace::{Algorithm, Pacer, Spec};
 use tower_headway_core::{Cause, Cost, Moment, Receipt, Unit, Verdict};
 
 use crate::Error;
-use crate::admission::{Demand, Ending, Figured, Limit, News, Pass};
+use crate::admission::{Answer, Demand, Ending, Figured, Limit, News, Pass};
 use crate::engine::Plan;
-use crate::shared::{Part, SharedClaims, View};
+use crate::shared::{LEASE, Part, Shareable, Terms};
 use crate::status::Status;
 
 crate::layer::limit_layer! {
@@ -38,11 +38,6 @@ crate::layer::limit_layer! {
 }
 
 pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
-    if !pass.demand.plan.paces.is_empty()
-        && let Some(shared) = SharedClaims::of(&mut pass.shared, &pass.demand)
-    {
-        shared.claim_paces(request, &pass.demand)?;
-    }
     pass.claim(|plan| &plan.paces, request)
 }
 
@@ -74,32 +69,9 @@ impl PaceLimit {
         cost.get(self.figures.unit).map_or(1, u64::from)
     }
 
-    /// Adds what the ledger must charge for a request: this limit, and then its batch share.
-    pub(crate) fn want(
-        &mut self,
-        key: &str,
-        demand: &Demand,
-        view: View,
-        now: Moment,
-        wants: &mut Vec<Want>,
-    ) {
-        let (spec, cost) = (self.figures.spec, self.charge(&demand.cost));
-        let own = (spec.capacity() - self.pacer.available(&spec, now)).saturating_sub(cost);
-        let missed = self.part.get_or_insert_default().missed(&spec, view, own);
-        wants.push(Want { key: key.to_owned(), spec, cost, missed });
-        if reserve(demand) > 0.0 {
-            wants.push(Want {
-                key: format!("{key}:batch"),
-                spec: spec.scaled(1.0 - reserve(demand)),
-                cost,
-                missed: 0,
-            });
-        }
-    }
-
-    /// Notes what the whole fleet has left.
-    pub(crate) fn hear(&mut self, left: u64) {
-        self.part.get_or_insert_default().hear(left);
+    /// What a request was charged, and what it turned out to cost.
+    fn charges(&self, demand: &Demand, answer: &Answer<'_>) -> (u64, u64) {
+        (self.charge(&demand.cost), answer.cost.map_or(0, |cost| self.charge(&cost)))
     }
 
     /// How long it takes until `count` such requests have been admitted.
@@ -187,8 +159,7 @@ impl Limit for PaceLimit {
         ending: &Ending<'_>,
     ) -> News {
         if let Ending::Answered(answer) = ending {
-            let (charged, actual) =
-                (self.charge(&demand.cost), answer.cost.map_or(0, |cost| self.charge(&cost)));
+            let (charged, actual) = self.charges(demand, answer);
             self.pacer.settle(&self.figures.spec, now, receipt, charged, actual);
             if let Some(share) = self.batch.as_mut().filter(|_| reserve(demand) > 0.0) {
                 share.pacer.settle(&share.spec, now, receipt, charged, actual);
@@ -209,8 +180,72 @@ impl Limit for PaceLimit {
     }
 }
 
+impl PaceLimit {
+    /// The limit's key in the ledger, and then that of the batch share if the request must pass it.
+    fn shared_rates(&self, key: &str, demand: &Demand) -> impl Iterator<Item = (String, Spec)> {
+        let spec = self.figures.spec;
+        let key = match spec.algorithm() {
+            Algorithm::SlidingWindow => format!("{key}:sliding"),
+            Algorithm::FixedWindow => format!("{key}:fixed"),
+            _ => format!("{key}:bucket"),
+        };
+        let batch = || (format!("{key}:batch"), spec.scaled(1.0 - reserve(demand)));
+        let batch = (reserve(demand) > 0.0).then(batch);
+        [(key, spec)].into_iter().chain(batch)
+    }
+}
+
+impl Shareable for PaceLimit {
+    fn wants(&self, key: &str, now: Moment, demand: &Demand) -> Vec<Want> {
+        let (whole, cost) = (&self.figures.spec, self.charge(&demand.cost));
+        let own =
+            whole.capacity().saturating_sub(self.pacer.available(whole, now)).saturating_sub(cost);
+        let part = self.part.as_ref().zip(demand.plan.fleet.as_ref());
+        let mut missed = part.map(|(part, fleet)| part.missed(whole, fleet.view(now), own));
+        let want = |(key, spec): (String, Spec)| {
+            let missed: Missed = missed.take().unwrap_or_default();
+            Want::new(key, Kind::Rate(spec, missed), cost.min(spec.capacity()))
+        };
+        self.shared_rates(key, demand).map(want).collect()
+    }
+
+    fn terms(&self, _: Moment, demand: &Demand) -> Option<Terms> {
+        let spec = &self.figures.spec;
+        let bucket = spec.algorithm() == Algorithm::TokenBucket;
+        // A window's allowance for transit must cover the lease too.
+        let life = if bucket { LEASE } else { LEASE.min(spec.transit() / 2) };
+        let most = (life.as_secs_f64() / spec.interval_secs()) as u64;
+        Some(Terms { cost: self.charge(&demand.cost), most, life })
+    }
+
+    fn hear(&mut self, now: Moment, demand: &Demand, count: Count) {
+        if let Some(fleet) = &demand.plan.fleet {
+            self.part.get_or_insert_default().hear(fleet.view(now), count);
+        }
+    }
+
+    fn notes(
+        &self,
+        key: &str,
+        _: Moment,
+        receipt: Receipt,
+        demand: &Demand,
+        ending: &Ending<'_>,
+    ) -> Vec<Note> {
+        let Ending::Answered(answer) = ending else { return Vec::new() };
+        let (charged, actual) = self.charges(demand, answer);
+        let by = self.figures.spec.correction(charged, actual);
+        if by == 0 {
+            return Vec::new();
+        }
+        let note = |(key, _)| Note { key, fact: Fact::Corrected { by, sent: receipt.at() } };
+        self.shared_rates(key, demand).map(note).collect()
+    }
+}
+
 impl Figured for PaceLimit {
     type Figures = PaceFigures;
+    const SHARED: bool = true;
 
     fn new(figures: &Arc<PaceFigures>, drained: Option<Moment>) -> Self {
         let mut pacer = Pacer::new(&figures.spec);

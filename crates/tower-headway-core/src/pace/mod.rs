@@ -80,6 +80,17 @@ impl Spec {
         Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
     }
 
+    /// What to add for a request that was charged `charged` and cost `actual`. It is bounded, or one
+    /// absurd figure from a server would close the limit for good.
+    pub fn correction(&self, charged: u64, actual: u64) -> i64 {
+        let by = actual.checked_signed_diff(charged).unwrap_or(0);
+        if by <= 0 {
+            by
+        } else {
+            by.min(self.capacity.max(self.rate.window().0).try_into().unwrap_or(by))
+        }
+    }
+
     /// A server counts a request when it arrives, some time between our sending it and its reply.
     /// Windows therefore date it by its reply, but by no more than this after it was sent.
     pub fn transit(&self) -> Duration {
@@ -160,12 +171,10 @@ impl Pacer {
             State::Fixed(fixed) => fixed.replied(now, receipt.mark),
             _ => {}
         }
-        if actual < charged {
-            self.refund(spec, receipt, charged - actual);
-        } else if actual > charged {
-            // Bounded, or one absurd figure from a server would close the limit for good.
-            let most = spec.capacity.max(spec.rate.window().0);
-            self.take(spec, now, (actual - charged).min(most), false);
+        match spec.correction(charged, actual) {
+            0 => {}
+            less @ ..0 => self.refund(spec, receipt, less.unsigned_abs()),
+            more => drop(self.take(spec, now, more.unsigned_abs(), false)),
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::flights::Flights;
 use super::meters::Set;
 use super::routes::Shape;
-use super::{Ask, Room, Rules};
+use super::{Ask, Draw, Report, Room, Rules};
 use crate::headers::ReportedQuota;
 use crate::moment::seconds;
 use crate::{Cause, Cost, Moment, Unit, Verdict};
@@ -52,6 +52,8 @@ pub(super) struct Meter {
     doubted: Option<(u64, Moment)>,
     last_heard: Moment,
     last_route: u64,
+    /// The count in the last reply, believed or not.
+    said: Option<u64>,
     reopening: Reopening,
     /// The interval between probes of a quota with no reset.
     patience: Duration,
@@ -85,6 +87,7 @@ impl Meter {
             doubted: None,
             last_heard: Moment::default(),
             last_route: 0,
+            said: None,
             reopening: Reopening::Unknown,
             patience: SECOND,
             probes: 0,
@@ -143,7 +146,8 @@ impl Meter {
             }
             None => self.left,
         };
-        left.saturating_sub(self.floor(ask)).saturating_sub(in_flight)
+        (left.saturating_sub(self.floor(ask)) / u64::from(ask.parts.max(1)))
+            .saturating_sub(in_flight)
     }
 
     fn reopens_at(&self) -> Moment {
@@ -234,7 +238,7 @@ impl Meter {
         let probed = self.last_probe > self.believed_at && sent >= self.first_probe;
         self.indivisible |= self.last_route == ask.shape.route && self.has_drifted(heard, quota);
         (self.last_heard, self.last_route, self.unmentioned) = (now, ask.shape.route, 0);
-        self.replies += 1;
+        (self.said, self.replies) = (Some(count), self.replies + 1);
         if count > self.left && !fresh {
             let lowest = self.doubted.map_or(count, |(old, _)| old.min(count));
             self.doubted = Some((lowest, now));
@@ -319,7 +323,7 @@ impl Meter {
         } else if let Some(cost) = cost.filter(|_| !heard.refused) {
             self.left = self.left.saturating_sub(self.cost(cost));
         }
-        self.unmentioned = self.unmentioned.saturating_add(served.into());
+        (self.said, self.unmentioned) = (None, self.unmentioned.saturating_add(served.into()));
     }
 
     /// Whether a route that stopped reporting this quota has stopped drawing on it. A server that
@@ -424,6 +428,29 @@ impl Meter {
             remaining: Some(self.left.saturating_sub(in_flight)),
             reset,
             ..self.identity.clone()
+        }
+    }
+
+    pub(super) fn is_twin_of(&self, other: &Self) -> bool {
+        self.is_like(&other.identity, false)
+    }
+
+    pub(super) fn draw(&self, ask: &Ask<'_>) -> Draw {
+        let ReportedQuota { name, bucket, unit, limit, window, .. } = &self.identity;
+        let [name, bucket] = [name, bucket].map(|text| text.as_deref().unwrap_or_default());
+        let (size, window) = (limit.unwrap_or(0), window.unwrap_or_default().as_millis());
+        let report = |left| Report {
+            left,
+            limit: *limit,
+            reopens: self.reopens_at(),
+            stated: matches!(self.reopening, Reopening::Reset(_)),
+            refill: self.refill_rate(ask.rules).unwrap_or(0.0),
+        };
+        Draw {
+            name: format!("{name}/{bucket}/{}/{size}/{window}/", unit.as_str()),
+            cost: self.need(ask),
+            floor: self.floor(ask),
+            report: self.said.map(report),
         }
     }
 

@@ -3,7 +3,7 @@
 use super::flights::Flights;
 use super::meter::{Heard, Meter, is_usable};
 use super::routes::{Routes, Shape};
-use super::{Ask, Change, Reply, Room, Rules};
+use super::{Ask, Change, Draw, Reply, Room, Rules};
 use crate::headers::ReportedQuota;
 use crate::{Cost, Moment, Outcome, Verdict};
 
@@ -28,7 +28,7 @@ impl Set {
         Self(bits)
     }
 
-    pub(super) fn bits(self) -> u64 {
+    pub(super) const fn bits(self) -> u64 {
         self.0
     }
 
@@ -227,7 +227,8 @@ impl Meters {
         let known = self.meters.iter().position(|meter| meter.is_like(quota, true));
         let place = known.unwrap_or_else(|| self.add(Meter::new(quota), Set::default()));
         self.seeded = self.seeded.union(Set::one(place));
-        let ask = Ask { shape: Shape::default(), cost: &Cost::default(), batch: false, rules };
+        let ask =
+            Ask { shape: Shape::default(), cost: &Cost::default(), batch: false, rules, parts: 1 };
         for (_, meter) in self.each(Set::one(place)) {
             meter.never_split();
             meter.hear(&Heard { now, sent: now, refused: false, pad: false }, &ask, quota);
@@ -241,6 +242,19 @@ impl Meters {
     pub(super) fn describe(&self, now: Moment, shape: Option<Shape>) -> Vec<ReportedQuota> {
         let set = shape.map_or(Set::UNKNOWN, |shape| self.of(shape));
         self.loaded(set).map(|(meter, load)| meter.describe(now, load)).collect()
+    }
+
+    pub(super) fn draws(&self, ask: &Ask<'_>) -> Option<Vec<Draw>> {
+        let set = Some(self.of(ask.shape)).filter(|set| *set != Set::UNKNOWN)?;
+        let draw = |(meter, _): (&Meter, u64)| {
+            let mut draw = meter.draw(ask);
+            // Quotas that look alike are told apart by their routes.
+            if self.meters.iter().filter(|other| meter.is_twin_of(other)).count() > 1 {
+                draw.name += &ask.shape.id().to_string();
+            }
+            draw
+        };
+        Some(self.loaded(set).map(draw).collect())
     }
 
     pub(super) fn room(&self, now: Moment, ask: &Ask<'_>, count: u64) -> Room {

@@ -44,7 +44,7 @@ pub struct Rules {
 
 impl Rules {
     /// How often a request goes to test a wait that is too long to sit out.
-    fn probe_every(&self) -> Duration {
+    pub fn probe_every(&self) -> Duration {
         self.max_wait.max(PROBE_HOLD)
     }
 }
@@ -60,6 +60,36 @@ pub struct Ask<'a> {
     pub batch: bool,
     /// The rules of its route.
     pub rules: &'a Rules,
+    /// How many workers spend the same quotas with no common count, each taking its part.
+    pub parts: u32,
+}
+
+/// One quota that a request draws on, as other workers should know it.
+#[derive(Clone, Debug)]
+pub struct Draw {
+    /// Tells the quota from the key's others, alike in every worker.
+    pub name: String,
+    /// What the request is taken to cost.
+    pub cost: u64,
+    /// What it must leave unused.
+    pub floor: u64,
+    /// What the last reply said of the quota, if it did.
+    pub report: Option<Report>,
+}
+
+/// What one reply said of a quota.
+#[derive(Clone, Copy, Debug)]
+pub struct Report {
+    /// The count.
+    pub left: u64,
+    /// The quota's size.
+    pub limit: Option<u64>,
+    /// When it is worth a probe, once spent.
+    pub reopens: Moment,
+    /// Whether the server named that time.
+    pub stated: bool,
+    /// The units a second that it regains until then.
+    pub refill: f64,
 }
 
 /// What came of a request that may have reached the server.
@@ -125,6 +155,9 @@ pub struct Tracker {
 }
 
 impl Tracker {
+    /// The [`line`](Self::line) of every route whose quotas are not known.
+    pub const UNKNOWN_LINE: u64 = Set::UNKNOWN.bits();
+
     /// Whether the request may go.
     pub fn check(&self, now: Moment, ask: &Ask<'_>) -> Verdict {
         let pause = self.pause.as_ref().map_or(Verdict::Go, |pause| pause.check(now, ask.rules));
@@ -314,6 +347,19 @@ impl Tracker {
     /// The quotas of a route, or all of them, with requests in flight subtracted.
     pub fn quotas(&self, now: Moment, shape: Option<Shape>) -> Vec<ReportedQuota> {
         self.meters.as_ref().map(|meters| meters.describe(now, shape)).unwrap_or_default()
+    }
+
+    /// The quotas of a request's route, or `None` while a probe has yet to tell them.
+    pub fn draws(&self, ask: &Ask<'_>) -> Option<Vec<Draw>> {
+        match &self.meters {
+            Some(meters) => meters.draws(ask),
+            None => (self.probe == Probe::Done).then(Vec::new),
+        }
+    }
+
+    /// Whether a request went as a probe of which quotas its route has.
+    pub fn went_blind(receipt: Receipt) -> bool {
+        receipt.probe || receipt.mark == Set::UNKNOWN.bits()
     }
 
     /// Whether `count` requests like this one fit.

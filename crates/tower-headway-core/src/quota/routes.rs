@@ -43,6 +43,11 @@ impl Shape {
         }
         Self { route: hasher.finish(), family: before_first.wrapping_add(depth) }
     }
+
+    /// A digest of the route, which is the same in every worker of one build.
+    pub fn id(self) -> u64 {
+        self.route
+    }
 }
 
 /// Numbers, UUIDs, hashes, addresses and prefixed keys, but not `v2` or `oauth2`.

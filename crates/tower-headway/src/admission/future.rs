@@ -102,10 +102,10 @@ impl<S> Admitted<S> {
         let deadline = keeper.as_ref().map_or(Moment::NEVER, Timekeeper::deadline);
         let declared = pass.intent.as_ref().is_none_or(Intent::is_standing);
         if declared
-            && pass.shared.is_none()
             && now < deadline
             && above.is_fresh(now)
             && pass.take(now, Standing::NEWCOMER)
+            && pass.prepay(now, false)
         {
             match client.poll_ready(cx) {
                 Poll::Ready(Ok(())) => {
@@ -273,11 +273,6 @@ fn settle(pass: &mut Pass, head: &mut response::Parts, prefix: Option<Bytes>) {
         assessment: &assessment,
         cost,
     };
-    if let (Some(shared), Some(wait), Outcome::Throttled | Outcome::QuotaSpent) =
-        (&pass.shared, assessment.wait, assessment.outcome)
-    {
-        shared.announce_pause(wait, settings.quota.max_wait);
-    }
     pass.settle(now, &Ending::Answered(&answer));
     pass.demand
         .emit(&EventKind::Attempted { outcome: assessment.outcome, status: Some(head.status) });

@@ -1,10 +1,12 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use tower_headway_core::ledger::Want;
 use tower_headway_core::{Moment, Receipt, Verdict};
 
 use super::queue::{Queue, Standing};
 use super::{Demand, Ending, Limit, News};
+use crate::shared::Share;
 
 /// One limit for one key, and those who wait for it.
 pub(crate) struct Gate<L: ?Sized = dyn Limit> {
@@ -17,6 +19,8 @@ pub(crate) struct Gate<L: ?Sized = dyn Limit> {
 
 struct State<L: ?Sized> {
     queue: Option<Box<Queue>>,
+    /// Only where the limit is shared with other workers.
+    share: Option<Box<Share>>,
     limit: L,
 }
 
@@ -44,11 +48,19 @@ impl Sight {
 }
 
 impl<L: Limit + ?Sized> State<L> {
-    fn look(&self, now: Moment, demand: &Demand, standing: Standing<'_>) -> Sight {
+    fn check(&self, now: Moment, demand: &Demand) -> Verdict {
         let verdict = self.limit.check(now, demand);
+        match self.share.as_ref().filter(|_| demand.plan.fleet.is_some()) {
+            Some(share) => verdict.and(share.check(now, self.limit.group(demand), demand)),
+            None => verdict,
+        }
+    }
+
+    fn look(&self, now: Moment, demand: &Demand, standing: Standing<'_>) -> Sight {
+        let verdict = self.check(now, demand);
         let line = self.limit.line(demand);
         let waiting = self.queue.as_ref().and_then(|queue| queue.lines.get(&line));
-        let fits = |other: &Demand| self.limit.check(now, other) == Verdict::Go;
+        let fits = |other: &Demand| self.check(now, other) == Verdict::Go;
         Sight {
             verdict,
             line,
@@ -68,7 +80,11 @@ impl<L: Limit + ?Sized> State<L> {
 
 impl<L> Gate<L> {
     pub(super) fn new(name: Arc<str>, origin: &str, limit: L) -> Self {
-        Self { name, origin: origin.into(), state: Mutex::new(State { queue: None, limit }) }
+        Self {
+            name,
+            origin: origin.into(),
+            state: Mutex::new(State { queue: None, share: None, limit }),
+        }
     }
 }
 
@@ -85,7 +101,7 @@ impl<L: Limit + ?Sized> Gate<L> {
     ) -> Option<Receipt> {
         let mut state = self.state.lock();
         if state.queue.is_none() {
-            let fits = state.limit.check(now, demand) == Verdict::Go;
+            let fits = state.check(now, demand) == Verdict::Go;
             return fits.then(|| state.limit.take(now, demand, standing.waiter.is_some()));
         }
         let sight = Some(state.look(now, demand, standing)).filter(Sight::admits)?;
@@ -120,6 +136,11 @@ impl<L: Limit + ?Sized> Gate<L> {
         }
         let news = state.limit.settle(now, receipt, demand, ending);
         state.wake(news.rouse);
+        if let Some((share, fleet)) = state.share.as_ref().zip(demand.plan.fleet.as_ref()) {
+            let notes = state.limit.notes(&share.key, now, receipt, demand, ending);
+            drop(state);
+            fleet.tell(notes);
+        }
         Some(news)
     }
 
@@ -134,16 +155,67 @@ impl<L: Limit + ?Sized> Gate<L> {
         read(&self.state.lock().limit)
     }
 
-    /// Changes the limit in a way that makes no difference to those who wait.
-    pub(crate) fn with<T>(&self, change: impl FnOnce(&mut L) -> T) -> T {
-        change(&mut self.state.lock().limit)
-    }
-
     /// Changes the limit from outside, and has all who wait for it look again.
     pub(crate) fn update<T>(&self, change: impl FnOnce(&mut L) -> T) -> T {
         let mut state = self.state.lock();
         let result = change(&mut state.limit);
         state.wake(true);
         result
+    }
+}
+
+/// A gate whose limit is shared with other workers.
+impl<L: Limit + ?Sized> Gate<L> {
+    /// Gives the gate its key in the ledger, which changes with the `id` of its definition.
+    pub(super) fn share(&self, id: u64, key: impl FnOnce() -> String) {
+        if self.with_share(|share, _| share.definition) != Some(id) {
+            let share = Box::new(Share::new(id, key()));
+            self.state.lock().share = Some(share);
+        }
+    }
+
+    pub(super) fn is_shared(&self) -> bool {
+        self.state.lock().share.is_some()
+    }
+
+    pub(crate) fn with_share<T>(&self, change: impl FnOnce(&mut Share, &mut L) -> T) -> Option<T> {
+        let State { share, limit, .. } = &mut *self.state.lock();
+        Some(change(share.as_mut()?, limit))
+    }
+
+    pub(super) fn wants(&self, now: Moment, demand: &Demand) -> Vec<Want> {
+        let wants = self.with_share(|share, limit| {
+            let (seat, wants) =
+                (share.seat(limit.group(demand), demand), limit.wants(&share.key, now, demand));
+            wants.into_iter().map(|want| Want { seat, ..want }).collect()
+        });
+        wants.unwrap_or_default()
+    }
+
+    /// Pays for a request out of the gate's lease, if that has enough.
+    pub(super) fn spend(&self, now: Moment, demand: &Demand, queued: bool) -> bool {
+        let spent = self.with_share(|share, limit| {
+            limit
+                .terms(now, demand)
+                .is_some_and(|terms| share.spend(now, demand, terms.cost, queued))
+        });
+        spent == Some(true)
+    }
+
+    pub(super) fn refund(&self, now: Moment, demand: &Demand) {
+        self.with_share(|share, limit| {
+            limit.terms(now, demand).map(|terms| share.refund(demand, terms.cost))
+        });
+    }
+
+    /// Ends a wait that the ledger named.
+    pub(crate) fn reopen(&self, seat: u64) {
+        let mut state = self.state.lock();
+        state.share.iter_mut().for_each(|share| share.reopen(seat));
+        state.wake(false);
+    }
+
+    pub(crate) fn is_waited_for(&self) -> bool {
+        self.state.lock().queue.is_some()
     }
 }

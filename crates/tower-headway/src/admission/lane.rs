@@ -132,6 +132,11 @@ impl Seat {
         members.spots.push(Spot { gate: gate.clone(), line, demand: demand.clone() });
     }
 
+    /// How many others are in the lane.
+    pub(super) fn behind(&self) -> u64 {
+        self.lane.0.lock().by_ticket.len().saturating_sub(1) as u64
+    }
+
     /// Whether the lane has a place at `gate`.
     pub(super) fn is_at(&self, gate: &Arc<Gate>) -> bool {
         self.lane.0.lock().spots.iter().any(|spot| Arc::ptr_eq(&spot.gate, gate))

@@ -7,10 +7,12 @@
 //! Requests with the same claims wait in one lane, and only a lane's head is ever awake. It holds a
 //! place in the queue of the gate that blocks it and in no other, so it holds up nobody who could go.
 
+mod claims;
 mod future;
 mod gate;
 mod lane;
 mod pass;
+mod payment;
 mod queue;
 mod refusal;
 mod table;
@@ -33,11 +35,12 @@ use crate::classify::Assessment;
 use crate::engine::{Engine, Plan};
 use crate::event::EventKind;
 use crate::key::Origin;
+use crate::shared::Shareable;
 use crate::status::Status;
 use crate::{Error, HttpClient, Overrides, Priority};
 
 /// The state of one limit for one key.
-pub(crate) trait Limit: Send + 'static {
+pub(crate) trait Limit: Shareable + Send + 'static {
     fn check(&self, now: Moment, demand: &Demand) -> Verdict;
 
     /// Notes a request that `check` let go. `waited` is whether it had to queue.

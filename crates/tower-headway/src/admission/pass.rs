@@ -9,11 +9,11 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tower_headway_core::{Moment, Receipt};
 
+use super::payment::Payment;
 use super::queue::Standing;
 use super::{Demand, Ending, Figured, Gate, Stage, Table};
 use crate::engine::Plan;
 use crate::journal::Intent;
-use crate::shared::SharedClaims;
 use crate::{Error, clock};
 
 /// A grant older than this was held up on its way down, and is decided again.
@@ -35,7 +35,7 @@ pub(crate) struct Pass {
     pub(crate) reads_quotas: bool,
     /// That of a journaled write, until the attempt's end is known.
     pub(super) intent: Option<Intent>,
-    pub(crate) shared: Option<Box<SharedClaims>>,
+    pub(super) payment: Option<Box<Payment>>,
     pub(super) sent: bool,
 }
 
@@ -47,7 +47,7 @@ impl Pass {
             takes_turns: false,
             reads_quotas: false,
             intent: None,
-            shared: None,
+            payment: None,
             sent: false,
         }
     }
@@ -89,6 +89,16 @@ impl Pass {
         }
     }
 
+    /// Gives back what the ledger has granted too.
+    pub(super) fn release(&mut self, now: Moment) {
+        self.give_back(now);
+        self.payment = None;
+    }
+
+    pub(super) fn has_claim_on(&self, gate: &Arc<Gate>) -> bool {
+        self.claims.iter().any(|claim| Arc::ptr_eq(&claim.gate, gate))
+    }
+
     /// Tells the gates how the attempt ended. Those that last until the body ends stay held.
     pub(super) fn settle(&mut self, now: Moment, ending: &Ending<'_>) {
         for claim in &mut self.claims {
@@ -97,6 +107,9 @@ impl Pass {
                 .and_then(|receipt| claim.gate.settle(now, receipt, &self.demand, ending));
             if let Some(news) = news {
                 claim.receipt = None;
+                if let Some(payment) = &mut self.payment {
+                    payment.holdings.retain(|(gate, _)| !Arc::ptr_eq(gate, &claim.gate));
+                }
                 news.events.iter().for_each(|event| self.demand.emit(event));
             }
         }
@@ -177,16 +190,11 @@ impl Above {
     pub(super) fn give_back(&self, now: Moment) {
         self.passes
             .iter()
-            .for_each(|lent| lent.lock().iter_mut().for_each(|pass| pass.give_back(now)));
+            .for_each(|lent| lent.lock().iter_mut().for_each(|pass| pass.release(now)));
     }
 
     pub(super) fn claims(&self, gate: &Arc<Gate>) -> bool {
-        self.passes.iter().any(|lent| {
-            lent.lock()
-                .iter()
-                .flat_map(|pass| &pass.claims)
-                .any(|claim| Arc::ptr_eq(&claim.gate, gate))
-        })
+        self.passes.iter().any(|lent| lent.lock().iter().any(|pass| pass.has_claim_on(gate)))
     }
 
     pub(super) fn is_fresh(&self, now: Moment) -> bool {

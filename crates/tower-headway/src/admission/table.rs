@@ -12,7 +12,7 @@ use tower_headway_core::Moment;
 
 use super::{Demand, Gate, Limit};
 use crate::engine::Plan;
-use crate::key::{Keyer, Origin};
+use crate::key::{Digester, Keyer, Origin, digest};
 use crate::policy::Definition;
 use crate::{Error, ErrorKind, clock};
 
@@ -24,6 +24,8 @@ const SWEEP_EVERY: (Duration, Duration) = (Duration::from_secs(60), Duration::fr
 /// A limit whose figures a policy gives.
 pub(crate) trait Figured: Limit + Sized {
     type Figures: PartialEq + Send + Sync;
+    /// Whether workers that have a ledger share such limits.
+    const SHARED: bool;
 
     /// `drained` is when a reload made this limit out of one whose state could not be carried over.
     fn new(figures: &Arc<Self::Figures>, drained: Option<Moment>) -> Self;
@@ -53,6 +55,19 @@ impl<L: Figured> Table<L> {
 
     /// The request's gate, which is made if need be.
     pub(crate) fn gate(&self, request: &Parts, demand: &Demand) -> Result<Arc<Gate<L>>, Error> {
+        let gate = self.find_or_make(request, demand)?;
+        if L::SHARED && demand.plan.fleet.is_some() {
+            let definition = self.definition.read().clone();
+            gate.share(digest(&definition.id), || {
+                let mut digester = Digester::default().with(definition.id.as_bytes());
+                self.keyer.feed(request, &demand.origin, |piece| digester.add(piece));
+                digester.finish()
+            });
+        }
+        Ok(gate)
+    }
+
+    fn find_or_make(&self, request: &Parts, demand: &Demand) -> Result<Arc<Gate<L>>, Error> {
         let key = self.keyer.digest(request, &demand.origin);
         if let Some(gate) = self.gates.get(&key) {
             return Ok(gate.clone());

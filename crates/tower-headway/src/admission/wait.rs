@@ -1,30 +1,25 @@
-//! The slow path: waits until every gate admits the request and the client is ready.
+//! The slow path: waits until every gate admits the request, the client is ready and the ledger is paid.
 
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
-use std::time::Duration;
 
 use http::request::Parts;
 use tower::BoxError;
-use tower_headway_core::{Moment, Verdict};
+use tower_headway_core::Moment;
 
+use super::claims::{Claims, Place, Watch};
 use super::gate::Sight;
 use super::lane::{Seat, draw_ticket};
 use super::pass::Above;
+use super::payment::{Bill, STALE};
 use super::queue::{Standing, Waiter};
-use super::{Demand, Gate, Pass, Stage, refusal};
+use super::{Pass, Stage, refusal};
 use crate::engine::Common;
 use crate::event::EventKind;
-use crate::key::{self, digest};
-use crate::shared::Answer;
+use crate::journal::Intent;
 use crate::{Error, classify, clock, deadline};
-
-/// After this many moves between gates, a request is being overtaken at each in turn.
-const BOUNCES: u32 = 2;
-/// How long a grant outlasts the writing of an intent, and an intent the wait for a grant.
-const STALE: Duration = Duration::from_millis(25);
 
 /// The client below, with its types erased so that this code is compiled once.
 pub(super) trait Client: Send {
@@ -41,25 +36,6 @@ pub(super) struct Waiting<'a> {
     pub(super) deadline: Moment,
 }
 
-/// Every gate that a request claims, in this layer and those above.
-struct Claims {
-    gates: Vec<(Arc<Gate>, Arc<Demand>)>,
-    /// With the gates and their lines, what requests in one lane have in common.
-    party: u64,
-    takes_turns: bool,
-}
-
-/// A request's subscription to bad news from all its gates.
-struct Watch(Vec<Arc<Gate>>, u64);
-
-impl Drop for Watch {
-    fn drop(&mut self) {
-        self.0
-            .iter()
-            .for_each(|gate| drop(gate.with_queue(|queue| queue.watchers.remove(&self.1))));
-    }
-}
-
 /// A request's share of the count of those who wait.
 struct Counted(Arc<Common>);
 
@@ -69,83 +45,26 @@ impl Drop for Counted {
     }
 }
 
-/// Where a lane's head has taken its place, and since when.
-struct Place {
-    claim: usize,
-    line: u64,
-    since: Moment,
-    moves: u32,
-    /// Until when it keeps the places that it had before.
-    keeps_until: Moment,
+/// One stay in the queue. Dropping it gives up every place.
+#[derive(Default)]
+struct Stay {
+    ticket: u64,
+    waiter: Arc<Waiter>,
+    claims: Claims,
+    watch: Option<Watch>,
+    seat: Option<Seat>,
+    place: Option<Place>,
+    counted: Option<Counted>,
+    /// Whether the client has been readied.
+    ready: bool,
 }
 
-impl Claims {
-    /// What each gate says, or the refusal of one.
-    fn look(
-        &self,
-        now: Moment,
-        standing: Standing<'_>,
-        deadline: Moment,
-    ) -> Result<Vec<Sight>, Error> {
-        let look = |(gate, demand): &(Arc<Gate>, Arc<Demand>)| {
-            let sight = gate.look(now, demand, standing);
-            refusal::of(sight.verdict, gate, demand, now, deadline).map_or(Ok(sight), Err)
-        };
-        self.gates.iter().map(look).collect()
-    }
-
-    fn lane(&self, sights: &[Sight]) -> u64 {
-        let gates = self.gates.iter().zip(sights);
-        gates.fold(self.party, |id, ((gate, _), sight)| {
-            digest((id, Arc::as_ptr(gate).addr(), sight.line))
-        })
-    }
-
-    fn watch(&self, ticket: u64, waiter: &Arc<Waiter>) -> Watch {
-        let gates: Vec<_> = self.gates.iter().map(|(gate, _)| gate.clone()).collect();
-        gates.iter().for_each(|gate| {
-            drop(gate.with_queue(|queue| queue.watchers.insert(ticket, waiter.clone())));
-        });
-        Watch(gates, ticket)
-    }
-
-    /// Takes a place at a gate that blocks the request. Returns when to look again, which is at once
-    /// after a move: the gate may have opened just before it could see us.
-    fn park(
-        &self,
-        seat: &Seat,
-        sights: &[Sight],
-        place: &mut Option<Place>,
-        now: Moment,
-    ) -> Option<Moment> {
-        let blocking =
-            self.gates.iter().zip(sights).enumerate().filter(|(_, (_, sight))| !sight.admits());
-        let here = |claim| place.as_ref().is_some_and(|place| place.claim == claim);
-        let (claim, ((gate, demand), sight)) =
-            blocking.max_by_key(|(claim, ((gate, _), sight))| {
-                (here(*claim), seat.is_at(gate), sight.opens(now))
-            })?;
-        let opens = sight.opens(now);
-        if let Some(place) = place
-            .as_mut()
-            .filter(|place| place.claim == claim && place.line == sight.line && seat.is_at(gate))
-        {
-            if now >= place.keeps_until {
-                place.keeps_until = Moment::NEVER;
-                seat.park(gate, sight.line, demand, false);
-            }
-            return Some(place.keeps_until.min(if sight.first { opens } else { Moment::NEVER }));
-        }
-        // Two busy limits may never have room at the same moment. So one who has been sent back and
-        // forth keeps the turn that it has waited for, if the other wait is known and no longer.
-        let (moves, waited) =
-            place.as_ref().map_or((0, Duration::ZERO), |old| (old.moves + 1, now.since(old.since)));
-        let keep = moves >= BOUNCES && sight.verdict != Verdict::Go && opens <= now + waited;
-        seat.park(gate, sight.line, demand, keep);
-        let keeps_until = if keep { now + waited * 2 } else { Moment::NEVER };
-        *place = Some(Place { claim, line: sight.line, since: now, moves, keeps_until });
-        Some(now)
-    }
+/// What a request does next.
+enum Step {
+    /// It is blocked until then, unless it is woken.
+    Wait(Moment),
+    /// Every gate has room for it at this rank.
+    Take(u64),
 }
 
 impl Waiting<'_> {
@@ -153,13 +72,13 @@ impl Waiting<'_> {
     pub(super) async fn run(mut self, client: &mut dyn Client) -> Result<(), Error> {
         let started = clock::now();
         self.each_pass(|pass| pass.give_back(started));
-        let mut queued = false;
-        let result = self.admit(client, &mut queued).await;
+        let mut held_up = false;
+        let result = self.admit(client, &mut held_up).await;
         if result.is_err() {
-            self.each_pass(|pass| pass.give_back(clock::now()));
+            self.each_pass(|pass| pass.release(clock::now()));
         }
         match &result {
-            Ok(()) if queued => {
+            Ok(()) if held_up => {
                 self.pass.demand.emit(&EventKind::Admitted { waited: clock::now().since(started) });
             }
             Err(error) if error.outcome().is_none() => {
@@ -172,11 +91,9 @@ impl Waiting<'_> {
 
     /// Queues, and then makes a journaled write's intent durable. That is done outside the lane, so
     /// that many writes share one sync to disk.
-    async fn admit(&mut self, client: &mut dyn Client, queued: &mut bool) -> Result<(), Error> {
+    async fn admit(&mut self, client: &mut dyn Client, held_up: &mut bool) -> Result<(), Error> {
         loop {
-            let mut counted = None;
-            self.queue(client, &mut counted).await?;
-            *queued |= counted.take().is_some();
+            self.queue(client, held_up).await?;
             let Some(intent) = self.pass.intent.clone().filter(|intent| !intent.is_standing())
             else {
                 return Ok(());
@@ -187,135 +104,145 @@ impl Waiting<'_> {
             if now.since(granted) <= STALE && self.still_stands(granted) {
                 return Ok(());
             }
-            self.each_pass(|pass| pass.give_back(now));
+            self.each_pass(|pass| pass.release(now));
             client.release();
         }
     }
 
-    async fn queue(
-        &mut self,
-        client: &mut dyn Client,
-        counted: &mut Option<Counted>,
-    ) -> Result<(), Error> {
+    async fn queue(&mut self, client: &mut dyn Client, held_up: &mut bool) -> Result<(), Error> {
         let ticket = *self.above.ticket.get_or_insert_with(draw_ticket);
-        let waiter = Arc::new(Waiter::default());
-        let mut claims = self.claims();
-        let (mut seat, mut watch, mut place) = (None::<Seat>, None, None);
-        let (mut ready, mut fleet_opens) = (false, Moment::default());
+        let mut stay = Stay { ticket, claims: self.claims(), ..Stay::default() };
         loop {
             let now = clock::now();
-            if now >= self.deadline {
-                return Err(deadline::expired());
-            }
-            let rank = seat.as_ref().and_then(Seat::rank);
-            // Only the head changes lanes, so that those behind it keep their order.
-            let leads = seat.is_none() || rank.is_some();
-            if leads && self.pass.demand.plan.is_superseded() {
-                *self.pass = self.stage.pass(self.request, self.above)?;
-                (claims, watch, fleet_opens) = (self.claims(), None, Moment::default());
-            }
-            // Those behind hear of a long pause from the head's leaving, unless their deadline is nearer.
-            if watch.is_none() && (rank.is_some() || self.deadline != Moment::NEVER) {
-                watch = Some(claims.watch(ticket, &waiter));
-                continue;
-            }
-            let standing = Standing { rank: rank.unwrap_or(ticket), waiter: Some(&waiter) };
-            let sights = claims.look(now, standing, self.deadline)?;
-            let lane = claims.lane(&sights);
-            if let Some((home, _)) = claims
-                .gates
-                .last()
-                .filter(|_| leads && seat.as_ref().is_none_or(|seat| seat.id() != lane))
-            {
-                let max = if counted.is_some() {
-                    usize::MAX
-                } else {
-                    self.enter(counted, &claims, &sights, now)?
-                };
-                place = None;
-                let joined = Seat::join(home, lane, max, ticket, claims.takes_turns, &waiter);
-                seat = Some(joined.ok_or_else(|| refusal::queue_full(&self.pass.demand))?);
-                continue;
-            }
-            let blocked_until = match &seat {
-                Some(_) if rank.is_none() => {
-                    place = None;
-                    watch.take_if(|_| self.deadline == Moment::NEVER);
-                    Some(Moment::NEVER)
+            match self.look(&mut stay, now, held_up)? {
+                Step::Wait(until) if until <= now => {}
+                Step::Wait(until) => {
+                    self.each_pass(|pass| pass.release(now));
+                    if std::mem::take(&mut stay.ready) {
+                        client.release();
+                    }
+                    let intent = self.pass.intent.clone().filter(Intent::is_withdrawable);
+                    match intent.filter(|_| until > now + STALE) {
+                        Some(intent) => intent.withdraw().await,
+                        None => drop(
+                            clock::until(until.min(self.deadline), stay.waiter.signal.notified())
+                                .await,
+                        ),
+                    }
                 }
-                Some(seat) => claims.park(seat, &sights, &mut place, now),
-                None => None,
-            };
-            if let Some(until) = blocked_until {
-                if std::mem::take(&mut ready) {
-                    client.release();
+                Step::Take(_) if !stay.ready => {
+                    let readied =
+                        clock::until(self.deadline, poll_fn(|cx| client.poll_ready(cx))).await;
+                    let settings = &self.pass.demand.plan.settings;
+                    readied.transpose().map_err(|error| classify::error(settings, error, false))?;
+                    stay.ready = true;
                 }
-                if let Some(intent) = self
-                    .pass
-                    .intent
-                    .clone()
-                    .filter(|intent| intent.is_withdrawable() && until > now + STALE)
-                {
-                    intent.withdraw().await;
-                } else if until > now {
-                    clock::until(until.min(self.deadline), waiter.signal.notified()).await;
-                }
-            } else if !ready {
-                let readied =
-                    clock::until(self.deadline, poll_fn(|cx| client.poll_ready(cx))).await;
-                readied.transpose().map_err(|error| {
-                    classify::error(&self.pass.demand.plan.settings, error, false)
-                })?;
-                ready = true;
-            } else if now < fleet_opens {
-                client.release();
-                ready = false;
-                clock::until(fleet_opens.min(self.deadline), waiter.signal.notified()).await;
-            } else if self.take(now, standing) {
-                let Some(shared) = &self.pass.shared else { return Ok(()) };
-                let asked = shared.acquire(
-                    &self.pass.demand,
-                    place.is_some() || fleet_opens != Moment::default(),
-                );
-                let answer =
-                    clock::until(self.deadline, asked).await.ok_or_else(deadline::expired)??;
-                if matches!(answer, Answer::Go) && self.still_stands(now) {
-                    return Ok(());
-                }
-                self.each_pass(|pass| pass.give_back(clock::now()));
-                // Its place at that gate keeps others here from asking out of turn.
-                if let (Answer::Wait(gate, until), Some(seat)) = (answer, &seat) {
-                    fleet_opens = until;
-                    seat.park(&gate, 0, &Arc::new(self.pass.demand.clone()), false);
+                Step::Take(rank) => {
+                    if self.take(now, Standing { rank, waiter: Some(&stay.waiter) }) {
+                        if self.pay(&stay, now, *held_up).await? {
+                            return Ok(());
+                        }
+                        self.each_pass(|pass| pass.give_back(clock::now()));
+                    }
                 }
             }
         }
     }
 
-    /// Counts the request as waiting, and returns how many its lane may hold.
-    fn enter(
-        &self,
-        counted: &mut Option<Counted>,
-        claims: &Claims,
-        sights: &[Sight],
-        now: Moment,
-    ) -> Result<usize, Error> {
-        let demand = &self.pass.demand;
-        let max = demand.plan.settings.queue.max as usize;
-        let waiting = demand.plan.common.waiting.fetch_add(1, Ordering::Relaxed);
-        *counted = Some(Counted(demand.plan.common.clone()));
-        let blocking = claims.gates.iter().zip(sights).filter(|(_, sight)| !sight.admits());
-        // With room at every gate, it waits only for the client, and a bound of zero must not refuse it.
-        let Some(((gate, _), sight)) = blocking.max_by_key(|(_, sight)| sight.opens(now)) else {
-            return Ok(max.max(1));
-        };
-        if waiting >= max.saturating_mul(10) {
-            return Err(refusal::queue_full(demand));
+    /// Looks at every gate, and moves to the lane and the place that they call for.
+    fn look(&mut self, stay: &mut Stay, now: Moment, held_up: &mut bool) -> Result<Step, Error> {
+        if now >= self.deadline {
+            return Err(deadline::expired());
         }
-        let at_least =
-            Some(sight.opens(now)).filter(|at| *at != Moment::NEVER).map(|at| at.since(now));
-        demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least });
-        Ok(max)
+        let rank = stay.seat.as_ref().and_then(Seat::rank);
+        // Only the head changes lanes, so that those behind it keep their order.
+        let leads = stay.seat.is_none() || rank.is_some();
+        if leads && self.pass.demand.plan.is_superseded() {
+            *self.pass = self.stage.pass(self.request, self.above)?;
+            (stay.claims, stay.watch) = (self.claims(), None);
+        }
+        // Those behind hear of a long pause from the head's leaving, unless their deadline is nearer.
+        if rank.is_some() || self.deadline != Moment::NEVER {
+            stay.watch.get_or_insert_with(|| stay.claims.watch(stay.ticket, &stay.waiter));
+        } else {
+            stay.watch = None;
+        }
+        let standing = Standing { rank: rank.unwrap_or(stay.ticket), waiter: Some(&stay.waiter) };
+        let (sights, own_rank) = (stay.claims.look(now, standing, self.deadline)?, standing.rank);
+        let lane = stay.claims.lane(&sights);
+        if leads
+            && stay.seat.as_ref().is_none_or(|seat| seat.id() != lane)
+            && stay.claims.home().is_some()
+        {
+            self.join(stay, lane, &sights, now)?;
+            return Ok(Step::Wait(now));
+        }
+        if !*held_up && let Some((gate, opens)) = stay.claims.obstacle(&sights, now) {
+            *held_up = true;
+            let at_least = (opens != Moment::NEVER).then(|| opens.since(now));
+            self.pass.demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least });
+        }
+        let until = match &stay.seat {
+            Some(_) if rank.is_none() => {
+                stay.place = None;
+                Some(Moment::NEVER)
+            }
+            Some(seat) => stay.claims.park(seat, &sights, &mut stay.place, now),
+            None => None,
+        };
+        Ok(until.map_or(Step::Take(own_rank), Step::Wait))
+    }
+
+    /// Takes a seat in `lane`. The bounds of the queue apply only when it first does.
+    fn join(&self, stay: &mut Stay, lane: u64, sights: &[Sight], now: Moment) -> Result<(), Error> {
+        let (demand, mut max) = (&self.pass.demand, usize::MAX);
+        if stay.counted.is_none() {
+            let waiting = demand.plan.common.waiting.fetch_add(1, Ordering::Relaxed);
+            stay.counted = Some(Counted(demand.plan.common.clone()));
+            max = demand.plan.settings.queue.max as usize;
+            match stay.claims.obstacle(sights, now) {
+                // It waits only for the client, and a bound of zero must not refuse it.
+                None => max = max.max(1),
+                Some(_) if waiting >= max.saturating_mul(10) => max = 0,
+                Some(_) => {}
+            }
+        }
+        let Stay { claims, ticket, waiter, .. } = &*stay;
+        let seat = claims
+            .home()
+            .and_then(|home| Seat::join(home, lane, max, *ticket, claims.takes_turns, waiter));
+        (stay.seat, stay.place) = (Some(seat.ok_or_else(|| refusal::queue_full(demand))?), None);
+        Ok(())
+    }
+
+    /// Whether the ledger, if there is one, admits a request that the gates did at `granted`.
+    async fn pay(&mut self, stay: &Stay, granted: Moment, waited: bool) -> Result<bool, Error> {
+        let mut asked = false;
+        loop {
+            let (now, mut bill) = (clock::now(), None::<Bill>);
+            self.each_pass(|pass| {
+                if let (false, Some(fleet)) = (pass.prepay(granted, true), &pass.demand.plan.fleet)
+                {
+                    let behind = || stay.seat.as_ref().map_or(0, Seat::behind);
+                    let bill = bill.get_or_insert_with(|| Bill::new(fleet, behind(), waited));
+                    if bill.covers(pass) {
+                        bill.add(pass, now);
+                    }
+                }
+            });
+            let Some(mut bill) = bill else { return Ok(!asked || self.still_stands(granted)) };
+            // Boxed, so that requests which wait for local limits alone do not carry its state.
+            let presented = Box::pin(clock::until(self.deadline, bill.present())).await;
+            if !presented.ok_or_else(deadline::expired)?? {
+                return Ok(false);
+            }
+            self.each_pass(|pass| {
+                if bill.covers(pass) {
+                    bill.settle(pass, clock::now());
+                }
+            });
+            asked = true;
+        }
     }
 
     /// Whether a grant has outlasted a wait for the ledger or the journal.
@@ -348,18 +275,8 @@ impl Waiting<'_> {
     }
 
     fn claims(&mut self) -> Claims {
-        let request = self.request;
-        let mut claims = Claims { gates: Vec::new(), party: 0, takes_turns: false };
-        self.each_pass(|pass| {
-            let demand = Arc::new(pass.demand.clone());
-            let tenant = key::tenant(request, &demand.plan.settings.keys);
-            claims.party =
-                digest((claims.party, Arc::as_ptr(&demand.plan).addr(), demand.batch, tenant));
-            claims.takes_turns |= pass.takes_turns || tenant.is_some();
-            claims
-                .gates
-                .extend(pass.claims.iter().map(|claim| (claim.gate.clone(), demand.clone())));
-        });
+        let (request, mut claims) = (self.request, Claims::default());
+        self.each_pass(|pass| claims.add(pass, request));
         claims
     }
 }

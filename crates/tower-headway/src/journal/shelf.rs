@@ -6,7 +6,7 @@ use tower::BoxError;
 use super::record::{Head, Record, State, now};
 use super::{Entry, MemoryStore, Store};
 use crate::policy::{JournalSettings, Settings};
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, Policy};
 
 /// A store, seen as records.
 #[derive(Clone)]
@@ -31,18 +31,24 @@ pub(super) fn failed(cause: BoxError) -> Error {
 
 impl Shelf {
     /// The store that a policy asks for. That of the policy before is kept if it is the same.
-    pub(crate) fn open(settings: &Settings, before: Option<(&Settings, &Self)>) -> Option<Self> {
-        let JournalSettings { sqlite, memory, keep_for, .. } = &settings.journal;
-        let same = |old: &Settings| {
-            old.hooks.store.is_none()
-                && old.journal.sqlite == *sqlite
-                && old.journal.memory.is_some() == memory.is_some()
+    pub(crate) fn open(policy: &Policy, before: Option<(&Policy, &Self)>) -> Option<Self> {
+        let JournalSettings { sqlite, shared, memory, keep_for, .. } = &policy.base().journal;
+        let same = |old: &Policy| {
+            let Settings { hooks, journal, .. } = &**old.base();
+            hooks.store.is_none()
+                && (&journal.sqlite, journal.shared) == (sqlite, *shared)
+                && journal.memory.is_some() == memory.is_some()
+                && (!shared || old.shared() == policy.shared())
         };
-        let store: Arc<dyn Store> = match (&settings.hooks.store, before, sqlite) {
+        let store: Arc<dyn Store> = match (&policy.base().hooks.store, before, sqlite) {
             (Some(given), ..) => given.0.clone(),
             (None, Some((old, shelf)), _) if same(old) => shelf.store.clone(),
             #[cfg(feature = "sqlite")]
             (.., Some(path)) => Arc::new(super::SqliteStore::new(path)),
+            #[cfg(feature = "redis")]
+            _ if *shared => Arc::new(tower_headway_redis::RedisStore::new(
+                crate::shared::redis(policy.shared())?.ok()?,
+            )),
             _ => Arc::new(MemoryStore::new((*memory)? as usize)),
         };
         Some(Self { store, keep_for: *keep_for })

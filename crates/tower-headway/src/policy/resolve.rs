@@ -33,6 +33,8 @@ use crate::pace::PaceFigures;
 pub(crate) struct Definition<F> {
     /// Where it is defined, such as `pace` or `route.login.pace`.
     pub(crate) name: Arc<str>,
+    /// Tells it from others in a ledger. It leaves out the figures, so that a reload keeps the count.
+    pub(crate) id: String,
     pub(crate) keyer: Keyer,
     pub(crate) figures: Arc<F>,
 }
@@ -76,7 +78,7 @@ impl<'a> Resolver<'a> {
         let keys = Arc::new(document.keys.resolve("keys")?);
         let mut resolver = Self { document, hooks, keys, named: Vec::new(), trackers: Vec::new() };
         for (name, limit) in &document.limit {
-            resolver.named.push((name, resolver.pace(limit, &join("limit", name))?));
+            resolver.named.push((name, resolver.pace(limit, &join("limit", name), 0)?));
         }
         Ok(resolver)
     }
@@ -97,12 +99,12 @@ impl<'a> Resolver<'a> {
 
         let (mut paces, mut slots) =
             route.map(|(_, base)| (base.paces.clone(), base.slots.clone())).unwrap_or_default();
-        for pace in own.pace.iter().flatten() {
-            paces.push(self.pace(pace, &path("pace"))?);
+        for (place, pace) in own.pace.iter().flatten().enumerate() {
+            paces.push(self.pace(pace, &path("pace"), place)?);
         }
         self.add_named(own, &path("limits"), &mut paces)?;
-        for concurrency in own.concurrency.iter().flatten() {
-            slots.push(self.slots(concurrency, &path("concurrency"))?);
+        for (place, concurrency) in own.concurrency.iter().flatten().enumerate() {
+            slots.push(self.slots(concurrency, &path("concurrency"), place)?);
         }
         let breaker = match route {
             Some((_, base)) if !own.breaker.is_set() => base.breaker.clone(),
@@ -148,15 +150,19 @@ impl<'a> Resolver<'a> {
 
     fn journal(&self, scope: &Scope, derive_key: &str) -> Result<JournalSettings, PolicyError> {
         let journal = &self.document.journal;
-        let stores = usize::from(journal.sqlite.is_some()) + usize::from(journal.memory.is_some());
+        let shared = journal.shared.as_ref().filter(|shared| shared.value);
+        let named = [journal.sqlite.is_some(), journal.memory.is_some(), shared.is_some()];
+        let stores = named.into_iter().filter(|named| *named).count();
         let storeless = stores == 0 && self.hooks.store.is_none();
         if let Some(sqlite) = journal.sqlite.as_ref().filter(|_| !cfg!(feature = "sqlite")) {
             Err(sqlite.error("journal.sqlite", "needs the feature `sqlite` of tower-headway"))
+        } else if let Some(shared) = shared.filter(|_| !self.document.shared.is_set()) {
+            Err(shared.error("journal.shared", "needs a `[shared]` that names a Redis"))
         } else if stores > 1 || (storeless && (journal.is_set() || journal.place.is_some())) {
             Err(PolicyError::new(
                 "journal",
                 journal.place.as_ref(),
-                "needs exactly one of `sqlite` and `memory`",
+                "needs exactly one of `sqlite`, `shared` and `memory`",
             ))
         } else if let Some(derive) =
             scope.idempotency.derive_key.as_ref().filter(|derive| derive.value && storeless)
@@ -167,9 +173,11 @@ impl<'a> Resolver<'a> {
         }
     }
 
-    fn define<F>(&self, name: &str, per: Key, figures: F) -> Arc<Definition<F>> {
+    /// `mark` tells the limit from others of its name.
+    fn define<F>(&self, name: &str, mark: &str, per: Key, figures: F) -> Arc<Definition<F>> {
         Arc::new(Definition {
             name: name.into(),
+            id: format!("{name}/{mark}"),
             keyer: Keyer::new(per, &self.keys),
             figures: Arc::new(figures),
         })
@@ -194,7 +202,12 @@ impl<'a> Resolver<'a> {
         Ok(())
     }
 
-    fn pace(&self, pace: &Pace, path: &str) -> Result<Arc<Definition<PaceFigures>>, PolicyError> {
+    fn pace(
+        &self,
+        pace: &Pace,
+        path: &str,
+        place: usize,
+    ) -> Result<Arc<Definition<PaceFigures>>, PolicyError> {
         let settings = pace.resolve(path)?;
         let missing = || PolicyError::new(&join(path, "rate"), pace.place.as_ref(), "is missing");
         let rate: Rate = settings.rate.ok_or_else(missing)?;
@@ -209,13 +222,15 @@ impl<'a> Resolver<'a> {
         let usual_burst = if settings.unit == Unit::Requests { 1 } else { rate.count() as u64 };
         let spec =
             Spec::new(settings.algorithm, rate, settings.burst.map_or(usual_burst, u64::from));
-        Ok(self.define(path, settings.per, PaceFigures { spec, unit: settings.unit }))
+        let mark = format!("{place}/{}", settings.unit.as_str());
+        Ok(self.define(path, &mark, settings.per, PaceFigures { spec, unit: settings.unit }))
     }
 
     fn slots(
         &self,
         concurrency: &Concurrency,
         path: &str,
+        place: usize,
     ) -> Result<Arc<Definition<SlotFigures>>, PolicyError> {
         let settings = concurrency.resolve(path)?;
         let missing =
@@ -224,7 +239,7 @@ impl<'a> Resolver<'a> {
             max: settings.max.ok_or_else(missing)?,
             until_body_ends: settings.until_body_ends,
         };
-        Ok(self.define(path, settings.per, figures))
+        Ok(self.define(path, &place.to_string(), settings.per, figures))
     }
 
     fn breaker(
@@ -246,12 +261,12 @@ impl<'a> Resolver<'a> {
             wait: settings.when_open == WhenOpen::Wait,
         };
         let figures = BreakerFigures { rules, failure_statuses: settings.failure_statuses };
-        Ok(settings.enabled.then(|| self.define(path, settings.per, figures)))
+        Ok(settings.enabled.then(|| self.define(path, "", settings.per, figures)))
     }
 
     /// Routes with the same key share what is learned, so that a pause holds all of them.
     fn tracker(&mut self, per: &Key, path: &str) -> Arc<Definition<()>> {
-        let new = self.define(path, per.clone(), ());
+        let new = self.define(path, "", per.clone(), ());
         self.trackers.iter().find(|old| old.keyer == new.keyer).cloned().unwrap_or_else(|| {
             self.trackers.push(new.clone());
             new

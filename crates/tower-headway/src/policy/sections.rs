@@ -307,6 +307,8 @@ section! {
         /// A SQLite file, which needs the feature `sqlite`. In a policy file, a relative path starts
         /// from that file's folder.
         sqlite(impl Into<PathBuf>): PathBuf;
+        /// Whether it is kept in the Redis of `[shared]`. Default: false.
+        shared(bool): bool = false;
         /// Keeps up to this many records in memory, which does not survive a crash.
         memory(u32): u32, check::positive;
         /// The tenant of writes that name none. With one, records outlive a change of credential.
@@ -324,7 +326,7 @@ section! {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum WhenDown {
-    /// It takes its part of every rate.
+    /// It takes its part of every limit.
     #[default]
     Divide,
     /// Its calls fail.
@@ -332,7 +334,7 @@ pub enum WhenDown {
 }
 
 section! {
-    /// `[shared]`: the Redis through which workers share rates and pauses. It needs the feature `redis`.
+    /// `[shared]`: the Redis through which workers share limits, quotas and pauses. It needs the feature `redis`.
     pub struct Shared => SharedSettings {
         /// The server's URL. With `sentinels`, it has the group's name in place of a host.
         redis(&str): Url;
@@ -340,7 +342,7 @@ section! {
         sentinels(impl IntoIterator<Item: AsRef<str>>): Urls;
         /// The URLs of some nodes of a Cluster, in place of `redis`.
         cluster(impl IntoIterator<Item: AsRef<str>>): Urls;
-        /// How many workers there are. Each takes that part of every rate while Redis is away. Default: 1.
+        /// How many workers there are. Each takes that part of every limit while Redis is away. Default: 1.
         workers(u32): u32 = 1, check::positive;
         /// What every key starts with. Default: `headway`.
         prefix(&str): String = "headway".into(), check::text;
@@ -348,5 +350,9 @@ section! {
         timeout(Duration): Duration = Duration::from_millis(500), check::positive_span;
         /// What a worker does meanwhile. Default: it takes its part.
         when_down(WhenDown): WhenDown = WhenDown::Divide;
+        /// Whether a busy worker takes up to 5 ms of a rate ahead, to save round trips. Default: true.
+        leases(bool): bool = true;
+        /// How long the slots of a worker that has died stay taken. Default: 10 s.
+        slot_lease(Duration): Duration = secs(10), check::positive_span;
     }
 }

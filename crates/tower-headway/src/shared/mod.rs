@@ -1,20 +1,27 @@
-//! Rates and pauses that a fleet of workers shares through a ledger.
+//! Limits that a fleet of workers shares through a ledger.
 //!
-//! A request passes its local gates first, which keeps the queue's order, and then asks the ledger.
-//! While that is away, each worker keeps to its part of every rate.
+//! A request passes its local gates first, which keeps the queue's order, and then pays the ledger:
+//! out of a gate's lease if it can, and otherwise by asking. A refusal closes the gate until the
+//! turn that the ledger names, or until it calls. While the ledger is away, each worker keeps to its
+//! part of every limit.
 
-mod claim;
+mod courier;
+mod listener;
 mod part;
+mod share;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tower_headway_core::Moment;
-use tower_headway_core::ledger::Ledger;
+use tower_headway_core::ledger::{Ledger, Petition};
 
-pub(crate) use self::claim::{Answer, SharedClaims};
+use self::courier::Courier;
+pub(crate) use self::courier::Holding;
+use self::listener::Listener;
 pub(crate) use self::part::Part;
+pub(crate) use self::share::{LEASE, Share, Shareable, Terms};
 use crate::clock;
 use crate::policy::{SharedSettings, WhenDown};
 
@@ -22,8 +29,9 @@ use crate::policy::{SharedSettings, WhenDown};
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// Where a worker stands with the ledger.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Standing {
+    #[default]
     Joined,
     Alone,
     /// It asks the ledger again, but keeps to its part until the others have had time to return.
@@ -31,37 +39,37 @@ pub(crate) enum Standing {
 }
 
 /// A standing, with the number and the start of the outage that it follows.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct View {
     pub(crate) standing: Standing,
     pub(crate) outage: u32,
     pub(crate) left_at: Moment,
 }
 
+/// One worker's link to the others.
 pub(crate) struct Fleet {
     pub(crate) settings: SharedSettings,
-    ledger: Arc<dyn Ledger>,
+    pub(crate) ledger: Arc<dyn Ledger>,
+    pub(crate) worker: u64,
     /// The view, and when to look for the ledger next or to stop returning.
     state: Arc<Mutex<(View, Moment)>>,
+    courier: Courier,
+    listener: Listener,
 }
 
 impl Fleet {
     /// The fleet that a policy asks for. An outage lasts through a reload.
     pub(crate) fn open(settings: &SharedSettings, before: Option<&Arc<Self>>) -> Option<Arc<Self>> {
-        let ledger = match before.filter(|before| before.settings == *settings) {
-            Some(before) => return Some(before.clone()),
-            None => connect(settings)?,
-        };
-        let joined = || {
-            Arc::new(Mutex::new((
-                View { standing: Standing::Joined, outage: 0, left_at: Moment::default() },
-                Moment::NEVER,
-            )))
-        };
+        if let Some(before) = before.filter(|before| before.settings == *settings) {
+            return Some(before.clone());
+        }
         Some(Arc::new(Self {
+            ledger: connect(settings)?,
             settings: settings.clone(),
-            ledger,
-            state: before.map_or_else(joined, |before| before.state.clone()),
+            worker: rand::random(),
+            state: before.map(|before| before.state.clone()).unwrap_or_default(),
+            courier: Courier::default(),
+            listener: Listener::default(),
         }))
     }
 
@@ -73,47 +81,58 @@ impl Fleet {
         *view
     }
 
-    fn fails_closed(&self) -> bool {
+    pub(crate) fn fails_closed(&self) -> bool {
         self.settings.when_down == WhenDown::Fail
     }
 
-    fn leave(&self, cause: &dyn std::fmt::Display) {
+    /// Into how many parts each limit is divided now, of which this worker takes one.
+    pub(crate) fn parts(&self, now: Moment) -> u32 {
+        let whole = self.fails_closed() || self.view(now).standing == Standing::Joined;
+        if whole { 1 } else { self.settings.workers }
+    }
+
+    pub(crate) fn leave(&self, cause: &dyn std::fmt::Display) {
         let (now, mut state) = (clock::now(), self.state.lock());
         if state.0.standing != Standing::Alone {
-            *state = (
-                View {
-                    standing: Standing::Alone,
-                    outage: state.0.outage.wrapping_add(1),
-                    left_at: now,
-                },
-                now + LOOK_EVERY,
-            );
+            let outage = state.0.outage.wrapping_add(1);
+            *state = (View { standing: Standing::Alone, outage, left_at: now }, now + LOOK_EVERY);
             drop(state);
             tracing::warn!(target: "tower_headway", %cause, "shared limits are out of reach, so `shared.when_down` applies");
         }
     }
 
-    /// Looks for the ledger in a task, so that no request waits for one that is frozen.
-    fn look(self: &Arc<Self>, now: Moment) {
+    /// Whether the ledger is away. If so, a task looks for it, so that no request waits for one that
+    /// is frozen.
+    pub(crate) fn is_alone(self: &Arc<Self>, now: Moment) -> bool {
         let mut state = self.state.lock();
-        if state.0.standing != Standing::Alone || now < state.1 {
+        let alone = state.0.standing == Standing::Alone;
+        if alone && now >= state.1 {
+            state.1 = now + LOOK_EVERY;
+            drop(state);
+            spawn(self.clone().look());
+        }
+        alone
+    }
+
+    async fn look(self: Arc<Self>) {
+        if self.ledger.acquire(&Petition::default()).await.is_err() {
             return;
         }
-        state.1 = now + LOOK_EVERY;
-        let fleet = self.clone();
-        tokio::spawn(async move {
-            if fleet.ledger.acquire(&[], None, false).await.is_ok() {
-                let mut state = fleet.state.lock();
-                if state.0.standing == Standing::Alone {
-                    (state.0.standing, state.1) = (
-                        Standing::Returning,
-                        clock::now() + LOOK_EVERY * 2 + fleet.settings.timeout,
-                    );
-                    drop(state);
-                    tracing::info!(target: "tower_headway", "shared limits are back");
-                }
-            }
-        });
+        let mut state = self.state.lock();
+        if state.0.standing == Standing::Alone {
+            let others_return = LOOK_EVERY * 2 + self.settings.timeout;
+            (state.0.standing, state.1) = (Standing::Returning, clock::now() + others_return);
+            drop(state);
+            tracing::info!(target: "tower_headway", "shared limits are back");
+            self.renew_holds();
+        }
+    }
+}
+
+/// A response body may be dropped outside any runtime. What it held then lapses by itself.
+fn spawn(task: impl Future<Output = ()> + Send + 'static) {
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(task);
     }
 }
 

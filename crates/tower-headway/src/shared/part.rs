@@ -1,3 +1,4 @@
+use tower_headway_core::ledger::{Count, Missed};
 use tower_headway_core::pace::{Algorithm, Pacer, Spec};
 use tower_headway_core::{Moment, Receipt, Verdict};
 
@@ -9,8 +10,12 @@ pub(crate) struct Part {
     /// The outage that the pacer is for, and its figures.
     alone: Option<(u32, Spec, Pacer)>,
     last: Receipt,
-    /// What the whole fleet had left when we last heard.
-    left: Option<u64>,
+    /// The whole fleet's count when we last heard.
+    heard: Option<Count>,
+    /// What we have spent alone since then.
+    untold: u64,
+    /// Whether that includes the last request.
+    last_untold: bool,
     /// The last outage and standing for which the ledger was told what it missed.
     told: Option<(u32, Standing)>,
 }
@@ -23,7 +28,7 @@ impl Part {
         let left = if spec.algorithm() == Algorithm::TokenBucket {
             0
         } else {
-            self.left.unwrap_or(u64::MAX) / u64::from(workers)
+            self.heard.map_or(u64::MAX, |count| count.left) / u64::from(workers)
         };
         let mut pacer = Pacer::new(&spec);
         pacer.take(&spec, view.left_at, spec.capacity().saturating_sub(left), false);
@@ -56,12 +61,15 @@ impl Part {
             let (outage, spec, mut pacer) = kept.unwrap_or_else(|| self.start(whole, fleet, view));
             self.last = pacer.take(&spec, now, cost, waited);
             self.alone = Some((outage, spec, pacer));
+            self.last_untold = view.standing == Standing::Alone;
+            self.untold += cost * u64::from(self.last_untold);
         }
     }
 
     pub(crate) fn give_back(&mut self, now: Moment, taken: Moment, cost: u64) {
         if let Some((_, spec, pacer)) = self.alone.as_mut().filter(|_| self.last.at() == taken) {
             pacer.give_back(spec, now, self.last, cost);
+            self.untold = self.untold.saturating_sub(cost * u64::from(self.last_untold));
         }
     }
 
@@ -69,19 +77,20 @@ impl Part {
         self.alone.as_ref().is_none_or(|(_, spec, pacer)| pacer.is_idle(spec, now))
     }
 
-    pub(crate) fn hear(&mut self, left: u64) {
-        self.left = Some(left);
+    pub(crate) fn hear(&mut self, view: View, count: Count) {
+        (self.heard, self.told, self.untold) = (Some(count), Some((view.outage, view.standing)), 0);
     }
 
-    /// What the ledger must count as spent after an outage, of which we have spent `own`. A bucket is
-    /// emptied on return and again when the part is lifted, so that neither grants a burst.
-    pub(crate) fn missed(&mut self, whole: &Spec, view: View, own: u64) -> u64 {
-        let before = self.told.replace((view.outage, view.standing));
-        match whole.algorithm() {
-            _ if view.outage == 0 || before == self.told => 0,
-            Algorithm::TokenBucket => whole.capacity(),
-            _ if before.is_some_and(|(outage, _)| outage == view.outage) => 0,
-            _ => own,
+    /// What the ledger may lack of the `own` that we have spent. A bucket is emptied on return and
+    /// again when the part is lifted, so that neither grants a burst.
+    pub(crate) fn missed(&self, whole: &Spec, view: View, own: u64) -> Missed {
+        let born = self.heard.map_or(0, |count| count.born);
+        if whole.algorithm() != Algorithm::TokenBucket {
+            return Missed { born, if_kept: self.untold.min(own), if_lost: own };
         }
+        let returned = self.told == Some((view.outage, Standing::Returning));
+        let changed = returned != (view.standing == Standing::Returning);
+        let all_if = |empty| if empty { whole.capacity() } else { 0 };
+        Missed { born, if_kept: all_if(changed), if_lost: all_if(changed || own > 0) }
     }
 }

@@ -18,6 +18,8 @@
 //! # Ok(()) }
 //! ```
 
+mod share;
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -29,7 +31,6 @@ use tower_headway_core::{Cause, Moment, Outcome, Receipt, Verdict};
 
 use crate::admission::{Answer, Demand, Ending, Figured, Limit, News, Pass};
 use crate::engine::Plan;
-use crate::shared::SharedClaims;
 use crate::status::Status;
 use crate::{Error, EventKind, clock, key};
 
@@ -47,9 +48,6 @@ pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
     let gate = table.gate(request, &pass.demand)?;
     pass.demand.shape = Shape::new(&request.method, request.uri.path());
     pass.reads_quotas = true;
-    if let Some(shared) = SharedClaims::of(&mut pass.shared, &pass.demand) {
-        shared.claim_pause(gate.clone(), &table.keyer, request, &pass.demand);
-    }
     pass.claim_gate(gate);
     let former =
         pass.demand.plan.paused.iter().filter_map(|table| table.get(request, &pass.demand.origin));
@@ -61,12 +59,13 @@ pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
 
 pub(crate) struct QuotaLimit(pub(crate) Tracker);
 
-pub(crate) fn ask(demand: &Demand) -> Ask<'_> {
+pub(crate) fn ask(demand: &Demand, now: Moment) -> Ask<'_> {
     Ask {
         shape: demand.shape,
         cost: &demand.cost,
         batch: demand.batch,
         rules: &demand.plan.settings.quota_rules,
+        parts: demand.plan.fleet.as_ref().map_or(1, |fleet| fleet.parts(now)),
     }
 }
 
@@ -84,15 +83,15 @@ impl QuotaLimit {
 
 impl Limit for QuotaLimit {
     fn check(&self, now: Moment, demand: &Demand) -> Verdict {
-        self.0.check(now, &ask(demand))
+        self.0.check(now, &ask(demand, now))
     }
 
     fn take(&mut self, now: Moment, demand: &Demand, _: bool) -> Receipt {
-        self.0.take(now, &ask(demand))
+        self.0.take(now, &ask(demand, now))
     }
 
-    fn give_back(&mut self, _: Moment, receipt: Receipt, demand: &Demand) {
-        self.0.give_back(receipt, &ask(demand));
+    fn give_back(&mut self, now: Moment, receipt: Receipt, demand: &Demand) {
+        self.0.give_back(receipt, &ask(demand, now));
     }
 
     fn settle(
@@ -133,7 +132,7 @@ impl Limit for QuotaLimit {
                 Reply { outcome, reading, wait, cost: answer.cost }
             }
             Ending::Failed { sent: false } => {
-                self.0.give_back(receipt, &ask(demand));
+                self.0.give_back(receipt, &ask(demand, now));
                 return News::default();
             }
             Ending::Failed { sent: true } | Ending::Abandoned => {
@@ -146,7 +145,7 @@ impl Limit for QuotaLimit {
                 }
             }
         };
-        let change = self.0.settle(now, receipt, &ask(demand), &reply);
+        let change = self.0.settle(now, receipt, &ask(demand, now), &reply);
         let paused = change.paused.map(|pause| EventKind::Paused {
             duration: Some(pause).filter(|pause| *pause < ENDLESS),
         });
@@ -156,7 +155,7 @@ impl Limit for QuotaLimit {
 
     /// A route that must leave more of a quota unused does not hold up one that may go on.
     fn line(&self, demand: &Demand) -> u64 {
-        let ask = ask(demand);
+        let ask = ask(demand, Moment::default());
         key::digest((
             self.0.line(&ask),
             ask.rules.reserve,
@@ -188,6 +187,7 @@ impl Limit for QuotaLimit {
 impl Figured for QuotaLimit {
     /// Its rules come with each request, since routes that differ in them still share a pause.
     type Figures = ();
+    const SHARED: bool = true;
 
     fn new(_: &Arc<()>, _: Option<Moment>) -> Self {
         Self(Tracker::default())

@@ -1,0 +1,84 @@
+//! What several benchmarks need.
+
+#![allow(dead_code, reason = "each benchmark uses some of it")]
+
+use std::convert::Infallible;
+use std::future::{Ready, ready};
+use std::net::TcpListener;
+use std::process::{Child, Command};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http::{HeaderValue, Request, Response, Uri};
+use http_body_util::Empty;
+use tower::{BoxError, Service};
+
+pub(crate) type NoBody = Empty<bytes::Bytes>;
+
+/// A service that answers at once.
+#[derive(Clone, Copy)]
+pub(crate) struct Prompt;
+
+impl<B> Service<Request<B>> for Prompt {
+    type Response = Response<NoBody>;
+    type Error = Infallible;
+    type Future = Ready<Result<Self::Response, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<B>) -> Self::Future {
+        drop(std::hint::black_box(request));
+        ready(Ok(Response::default()))
+    }
+}
+
+/// A GET with three headers.
+pub(crate) fn get(uri: &Uri) -> Request<NoBody> {
+    let mut request = Request::new(NoBody::new());
+    *request.uri_mut() = uri.clone();
+    let headers = request.headers_mut();
+    headers.insert(http::header::ACCEPT, HeaderValue::from_static("application/json"));
+    headers.insert(
+        http::header::AUTHORIZATION,
+        HeaderValue::from_static("Bearer 0123456789abcdef0123456789abcdef"),
+    );
+    headers.insert(http::header::USER_AGENT, HeaderValue::from_static("bench/1"));
+    request
+}
+
+pub(crate) fn median(mut samples: Vec<f64>) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() / 2]
+}
+
+/// A server that ends when this is dropped.
+pub(crate) struct Process(Child);
+
+impl Process {
+    /// Starts `command`, and waits until it listens on `port`.
+    pub(crate) async fn serve(command: &mut Command, port: u16) -> Result<Self, BoxError> {
+        let name = command.get_program().to_string_lossy().into_owned();
+        let missing = |error| format!("{name} does not start ({error}); scripts/test installs it");
+        let process = Self(command.spawn().map_err(missing)?);
+        for _ in 0..500 {
+            if tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok() {
+                return Ok(process);
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Err(format!("{name} does not listen on port {port}").into())
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+pub(crate) fn free_port() -> std::io::Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
+}

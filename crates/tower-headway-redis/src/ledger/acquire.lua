@@ -1,0 +1,61 @@
+-- Charges several limits at once, or none. Follows limits.lua.
+-- Returns how many requests are admitted; the blocking limit's index, the wait and for how long it
+-- is spent; and then each limit's birth and room.
+-- A second run charges a rate again, which wastes allowance but never admits too much.
+
+-- What those who came to a limit's line before this seat are owed, and the seat's place there.
+local function ahead(limit, want)
+  local owed = 0
+  for place, seat in ipairs(limit.state.line) do
+    if seat.id == want.seat then return owed, place end
+    -- Whoever waits for a floor of its own is not in the way of those who may pass it.
+    if seat.floor <= want.floor then owed = owed + seat.cost end
+  end
+  return owed
+end
+
+local function limit_of(want)
+  local limit = open(want.key, want.kind, want.figures)
+  local quota = limit.state.quota and limit.state.quota ~= '' and open(limit.state.quota)
+  return quota or limit
+end
+
+local limits, count, latest, blocking = {}, input.count, now, nil
+for index, want in ipairs(input.wants) do
+  local limit = limit_of(want)
+  limits[index] = limit
+  if want.missed then
+    local kept = want.missed.born == 0 or want.missed.born == limit.state.born
+    local missed = math.min(kept and want.missed.if_kept or want.missed.if_lost, math.floor(limit.room()))
+    if missed > 0 then limit.take(missed) end
+  end
+  if want.cost > 0 then
+    local owed, alone = ahead(limit, want), limit.fits_at(want.cost, want.floor)
+    local at = owed > 0 and math.max(alone, limit.fits_at(owed + want.cost, want.floor)) or alone
+    -- Those ahead have been called. If they have died, nobody calls again.
+    if limit.hold and alone <= now then at = math.min(at, now + SECOND) end
+    local paused = blocking and input.wants[blocking].kind == 'pause'
+    if (at > latest and not paused) or (at > now and want.kind == 'pause') then latest, blocking = at, index end
+    count = math.min(count, math.max(math.floor((limit.room() - owed) / want.cost), 1))
+  end
+end
+
+local answer = { blocking and 0 or count, blocking and blocking - 1 or 0, math.ceil(math.min(latest - now, 2 ^ 52)), 0 }
+for index, want in ipairs(input.wants) do
+  local limit = limits[index]
+  local line, _, place = limit.state.line, ahead(limit, want)
+  if index == blocking and want.kind ~= 'pause' then
+    line[place or #line + 1] = { id = want.seat, worker = input.worker, cost = want.cost, floor = want.floor, due = latest }
+    answer[4] = limit.spent_until and math.max(limit.spent_until(want.cost, want.floor) - now, 0) or 0
+  elseif place then
+    table.remove(line, place)
+  end
+  if not blocking and want.cost > 0 then
+    limit.take(want.cost * count, want)
+    if want.hold then limit.hold(want.hold) end
+  end
+  table.insert(answer, limit.state.born)
+  table.insert(answer, math.min(math.max(limit.room(), 0), 2 ^ 52))
+end
+save_all()
+return answer

@@ -1,0 +1,86 @@
+-- Applies a worker's notes. Follows limits.lua.
+local facts, first_run = {}, nil
+
+-- A hold on a route is on the route's quota, once that is known.
+local function holders(note)
+  local limit = open(note.key)
+  local quota = limit and limit.state.quota
+  return { limit, quota and quota ~= '' and open(quota) or nil }
+end
+
+function facts.held(note)
+  local limits = holders(note)
+  -- Until a worker asks with its figures, a limit that Redis has lost only keeps the count.
+  local limit = limits[2] or limits[1] or open(note.key, note.kind, { capacity = 0 })
+  limit.hold(note.hold)
+end
+
+function facts.freed(note)
+  for _, limit in ipairs(holders(note)) do limit.free(note.hold) end
+end
+
+function facts.left(note)
+  for _, limit in ipairs(holders(note)) do
+    for place, seat in ipairs(limit.state.line) do
+      if seat.id == note.seat then table.remove(limit.state.line, place) end
+    end
+  end
+end
+
+function facts.paused(note)
+  local limit = open(note.key, 'pause')
+  if now + note.wait > limit.fits_at() then
+    limit.state.ends, limit.state.forget_at = now + note.wait, now + note.keep_for
+  end
+end
+
+function facts.cleared(note)
+  local limit = open(note.key)
+  if not limit then return end
+  limit.state.forget_at, limit.state.reopens, limit.state.probed = nil, now, nil
+  redis.call('DEL', limit.key)
+end
+
+function facts.corrected(note)
+  local limit = open(note.key)
+  if not limit then return end
+  if note.by > 0 then return limit.take(note.by) end
+  -- A refund is the one note that must not count twice.
+  if first_run == nil then
+    first_run = redis.call('SET', prefix .. 'told:' .. input.id, '', 'NX', 'PX', 60000)
+  end
+  -- The worker dated the request before it asked us.
+  if first_run then limit.refund(-note.by, now - note.age + limit.state.figures.transit / 2) end
+end
+
+-- Reports come late and out of order. A higher count is believed only from a request that was sent
+-- after the lower one arrived, and no further than the counts that were doubted meanwhile.
+function facts.reported(note)
+  local state, sent, count = open(note.key, 'quota').state, now - note.age, note.left
+  local rose, fresh = not state.left or count > state.left, sent >= (state.believed or 0)
+  state.heard = now
+  if rose and not fresh then
+    state.doubted, state.doubted_at = math.min(state.doubted or count, count), now
+    return
+  elseif count == state.left and not fresh then
+    return
+  elseif rose and state.doubted and state.doubted_at > sent then
+    count = math.min(count, state.doubted)
+  end
+  local reopens = now + note.reopens_in
+  -- Where the server names no reset, the worker that saw the window begin knows best.
+  if not (note.stated or rose or state.reopens <= now) then reopens = math.min(reopens, state.reopens) end
+  state.left, state.believed, state.doubted, state.reopens = count, now, nil, reopens
+  state.limit, state.refill = note.limit, note.refill
+end
+
+function facts.unreported(note)
+  local limit = open(note.key)
+  if limit and limit.state.left then limit.state.left, limit.state.heard = limit.state.left - note.cost, now end
+end
+
+function facts.routed(note) open(note.key, 'route').state.quota = note.quota end
+
+for _, note in ipairs(input.notes) do facts[note.fact](note) end
+save_all()
+return 0
