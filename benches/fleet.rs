@@ -8,17 +8,14 @@ use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use http::Uri;
 use redis::aio::MultiplexedConnection;
-use support::{Process, Prompt, free_port, get, median};
+use support::{Process, Prompt, ROOMY_PACE, free_port, get, median, uri};
 use tokio::time::Instant;
 use tower::{BoxError, Layer};
 use tower_headway::{HeadwayLayer, Overrides, Policy};
 
 const ROUNDS: usize = 5;
 const ROUND: Duration = Duration::from_millis(500);
-/// Never reached, so that nobody waits.
-const PACE: &str = "pace = [{ rate = '1000M/s', burst = 100000000 }]";
 
 /// Calls a second, from `callers` tasks that each make one after another.
 async fn throughput<F>(
@@ -55,7 +52,7 @@ async fn admissions(
     let policy =
         format!("{limits}\nshared = {{ redis = '{url}', leases = {leases}, when_down = 'fail' }}");
     let client = HeadwayLayer::new(Policy::from_toml(&policy)?).layer(Prompt);
-    let uri = Uri::from_static("https://api.test/items");
+    let uri = uri();
     throughput(callers, move || {
         let call = client.send(get(&uri));
         async { Ok(call.await.map(drop)?) }
@@ -97,8 +94,8 @@ async fn main() -> Result<(), BoxError> {
         let (mut theirs, mut plain, mut leased) = (Vec::new(), Vec::new(), Vec::new());
         for _ in 0..ROUNDS {
             let peer = increments(&redis, callers).await?;
-            plain.push(admissions(&url, callers, false, PACE).await? / peer);
-            leased.push(admissions(&url, callers, true, PACE).await? / peer);
+            plain.push(admissions(&url, callers, false, ROOMY_PACE).await? / peer);
+            leased.push(admissions(&url, callers, true, ROOMY_PACE).await? / peer);
             theirs.push(peer);
         }
         let (theirs, plain, leased) = (median(theirs), median(plain), median(leased));
@@ -107,9 +104,10 @@ async fn main() -> Result<(), BoxError> {
         );
     }
 
-    for (name, limits) in
-        [("a rate", PACE), ("a rate and a slot", &format!("{PACE}\nconcurrency.max = 100"))]
-    {
+    for (name, limits) in [
+        ("a rate", ROOMY_PACE),
+        ("a rate and a slot", &format!("{ROOMY_PACE}\nconcurrency.max = 100")),
+    ] {
         let before = processor_time(&redis).await?;
         let rate = admissions(&url, 1, false, limits).await?;
         let each = (processor_time(&redis).await? - before) / (rate * ROUND.as_secs_f64());
@@ -126,7 +124,7 @@ async fn main() -> Result<(), BoxError> {
     let client = HeadwayLayer::new(Policy::from_toml(&policy)?).layer(Prompt);
     let before = info(&redis, "used_memory").await?;
     for tenant in 0..KEYS {
-        let mut request = get(&Uri::from_static("https://api.test/items"));
+        let mut request = get(&uri());
         request.extensions_mut().insert(Overrides::new().tenant(&tenant.to_string()));
         client.send(request).await?;
     }

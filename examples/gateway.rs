@@ -3,21 +3,25 @@
 
 mod support;
 
+use std::future::ready;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::time::Duration;
 
 use axum::Router;
 use axum::body::Body;
 use axum::extract::{Request, State};
 use axum::response::{IntoResponse, Response};
+use axum::routing::get;
 use axum::serve::ListenerExt;
 use clap::Parser;
 use http::header::{CONNECTION, HOST, RETRY_AFTER};
 use http::{HeaderMap, StatusCode, Uri, Version};
+use metrics_exporter_prometheus::PrometheusBuilder;
 use tokio::net::TcpListener;
 use tower::{BoxError, ServiceBuilder};
-use tower_headway::{Error, ErrorKind, Headway, HeadwayLayer, Policy};
+use tower_headway::{Error, ErrorKind, Handle, Headway, HeadwayLayer, Policy};
 
 /// Forwards requests to an API within its limits.
 #[derive(Parser)]
@@ -31,6 +35,9 @@ struct Args {
     /// A policy file, which is reloaded when it changes.
     #[arg(long)]
     policy: Option<PathBuf>,
+    /// An address on which to serve `/metrics` to Prometheus, and a snapshot as `/status`.
+    #[arg(long)]
+    metrics: Option<SocketAddr>,
 }
 
 #[derive(Clone)]
@@ -56,12 +63,35 @@ async fn serve(args: Args) -> Result<(), BoxError> {
     if args.policy.is_some() {
         tokio::spawn(layer.handle().watch(policy));
     }
+    if let Some(address) = args.metrics {
+        serve_metrics(address, layer.handle()).await?;
+    }
     let client = ServiceBuilder::new().layer(layer).service(support::hyper_client()?);
     let upstream = args.upstream.to_string().trim_end_matches('/').to_owned();
     let app = Router::new().fallback(forward).with_state(Gateway { client, upstream });
     let listener = TcpListener::bind(args.listen).await?;
     eprintln!("listening on http://{}", listener.local_addr()?);
     Ok(axum::serve(listener.tap_io(|stream| drop(stream.set_nodelay(true))), app).await?)
+}
+
+async fn serve_metrics(address: SocketAddr, handle: Handle) -> Result<(), BoxError> {
+    let buckets = PrometheusBuilder::new().set_buckets(&[0.01, 0.1, 1.0, 10.0, 60.0, 600.0])?;
+    let prometheus = buckets.install_recorder()?;
+    let upkeep = prometheus.clone();
+    tokio::spawn(async move {
+        loop {
+            tokio::time::sleep(Duration::from_secs(5)).await;
+            upkeep.run_upkeep();
+        }
+    });
+    let status = move || ready(serde_json::json!(handle.snapshot()).to_string());
+    let app = Router::new()
+        .route("/metrics", get(move || ready(prometheus.render())))
+        .route("/status", get(status));
+    let listener = TcpListener::bind(address).await?;
+    eprintln!("metrics on http://{}/metrics", listener.local_addr()?);
+    tokio::spawn(axum::serve(listener, app).into_future());
+    Ok(())
 }
 
 /// hyper drops this future, and so the call, when the caller hangs up.

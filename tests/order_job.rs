@@ -1,9 +1,8 @@
-//! The job that the crash tests kill: `order-job POLICY URL COUNT TOKEN`.
+//! A job for the tests that need a process of its own: `order-job POLICY URL COUNT TOKEN`.
 
 use futures_util::future::try_join_all;
-use hyper_util::client::legacy::Client;
-use hyper_util::rt::TokioExecutor;
-use tower::{BoxError, Layer};
+use tower::BoxError;
+use tower_headway::client::Client;
 use tower_headway::{ErrorKind, HeadwayLayer, Policy};
 
 #[tokio::main(flavor = "current_thread")]
@@ -11,8 +10,7 @@ async fn main() -> Result<(), BoxError> {
     let [_, policy, url, count, token] = &std::env::args().collect::<Vec<_>>()[..] else {
         return Err("expected four arguments".into());
     };
-    let client = HeadwayLayer::new(Policy::from_toml(policy)?)
-        .layer(Client::builder(TokioExecutor::new()).build_http());
+    let client = Client::new(HeadwayLayer::new(Policy::from_toml(policy)?))?;
     let place = async |order: u32| {
         let request = http::Request::post(url)
             .header("authorization", token)

@@ -2,6 +2,8 @@
 
 #![allow(dead_code, reason = "each benchmark uses some of it")]
 
+pub(crate) mod contenders;
+
 use std::convert::Infallible;
 use std::future::{Ready, ready};
 use std::net::TcpListener;
@@ -32,6 +34,14 @@ impl<B> Service<Request<B>> for Prompt {
         drop(std::hint::black_box(request));
         ready(Ok(Response::default()))
     }
+}
+
+/// Never reached, so that nobody waits.
+pub(crate) const ROOMY_PACE: &str = "pace = [{ rate = '1000M/s', burst = 100000000 }]";
+
+/// Parsed, as most are, and not static.
+pub(crate) fn uri() -> Uri {
+    "https://api.example.com/v1/items/1234".parse().expect("a valid URL")
 }
 
 /// A GET with three headers.

@@ -6,7 +6,7 @@ use tower_headway::{ErrorKind, Policy};
 use tower_headway_sim::Api;
 
 use crate::servers::{Deployment, PASSWORD, Server, Topology, eventually};
-use crate::sockets::{Certificate, Process, free_port, order_job};
+use crate::sockets::{Certificate, free_port, job_succeeds};
 use crate::support::*;
 
 async fn outlast_every_fault(topology: Topology) {
@@ -101,16 +101,10 @@ async fn limits_and_the_journal_work_over_tls_with_a_trusted_server_only() {
         "pace = [{{ rate = '1/h', burst = 5 }}]\njournal.shared = true\n\
          shared = {{ redis = 'rediss://:{PASSWORD}@127.0.0.1:{port}', when_down = 'fail', timeout = '10s' }}"
     );
-    let succeeds = async |roots: String| {
-        let mut job = order_job();
-        job.args([&policy, &server.url(), "3", "token"]).env("SSL_CERT_FILE", roots);
-        let mut job = Process(job.stderr(std::process::Stdio::null()).spawn().unwrap());
-        eventually("the job ends", async || job.0.try_wait().unwrap().is_some()).await;
-        job.0.wait().unwrap().success()
-    };
+    let succeeds = async |trusted| job_succeeds(&policy, &server.url(), trusted).await;
     let stranger = Certificate::new();
-    assert_eq!((succeeds(stranger.path("cert.pem")).await, api.stats().writes()), (false, 0));
-    assert_eq!((succeeds(cert).await, api.stats().writes()), (true, 3));
+    assert_eq!((succeeds(&stranger).await, api.stats().writes()), (false, 0));
+    assert_eq!((succeeds(&certificate).await, api.stats().writes()), (true, 3));
     assert!(["bucket", "journal"].iter().all(|kind| redis.ask("KEYS *").contains(kind)));
 }
 

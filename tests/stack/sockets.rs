@@ -1,4 +1,4 @@
-//! hyper's client on real sockets, and a limiter that other people wrote.
+//! Ports, processes and certificates, and a limiter that other people wrote.
 
 use std::net::TcpListener;
 use std::process::{Child, Command};
@@ -8,12 +8,10 @@ use hyper_util::client::legacy::Client as Hyper;
 use hyper_util::rt::TokioExecutor;
 use tokio::net::TcpStream;
 use tokio::time::sleep;
-use tower_headway::{ErrorKind, Outcome};
-use tower_headway_sim::{Api, Fault};
 
 use crate::support::*;
 
-const QUICK: &str = "retry = { base_delay = '1ms', max_attempts = 3 }";
+pub(crate) const QUICK: &str = "retry = { base_delay = '1ms', max_attempts = 3 }";
 
 /// Below the ephemeral range, so that no outgoing connection takes it before its server starts.
 pub(crate) fn free_port() -> u16 {
@@ -36,6 +34,23 @@ impl Drop for Process {
 /// `order-job POLICY URL COUNT TOKEN`.
 pub(crate) fn order_job() -> Command {
     Command::new(env!("CARGO_BIN_EXE_order-job"))
+}
+
+/// Whether a job of three orders succeeds where `trusted` is the system's one root.
+pub(crate) async fn job_succeeds(policy: &str, url: &str, trusted: &Certificate) -> bool {
+    let mut job = order_job();
+    job.args([policy, url, "3", "token"])
+        .env("SSL_CERT_FILE", trusted.path("cert.pem"))
+        .env_remove("SSL_CERT_DIR");
+    tokio::task::spawn_blocking(move || job.output().unwrap().status.success()).await.unwrap()
+}
+
+/// Serves an app until the test ends, and gives its URL.
+pub(crate) async fn serve(app: axum::Router) -> String {
+    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    tokio::spawn(axum::serve(listener, app).into_future());
+    url
 }
 
 /// A self-signed certificate for 127.0.0.1, as `cert.pem` and `key.pem`.
@@ -63,29 +78,6 @@ pub(crate) async fn listening(port: u16) {
         sleep(ms(10)).await;
     }
     panic!("nothing listens on port {port}");
-}
-
-#[tokio::test]
-async fn a_refused_connection_is_never_sent_and_a_broken_one_may_be_applied() {
-    for (stack, http2) in [(Stack::Whole, false), (Stack::Whole, true), (Stack::ByHand, false)] {
-        let client =
-            stack.over(&Hyper::builder(TokioExecutor::new()).http2_only(http2).build_http(), QUICK);
-        let error =
-            client.send(post(&format!("http://127.0.0.1:{}/", free_port()))).await.unwrap_err();
-        let outcomes: Vec<_> =
-            error.attempts().unwrap().as_slice().iter().map(|attempt| attempt.outcome()).collect();
-        assert_eq!(
-            (error.kind(), error.may_have_been_applied(), outcomes),
-            (ErrorKind::Transport, false, vec![Outcome::NotSent; 3])
-        );
-
-        let api = Api::builder().build();
-        let server = api.serve().await.unwrap();
-        assert_eq!(client.status(get(&server.url())).await, 200);
-        api.inject(Fault::LoseReply);
-        assert!(client.send(post(&server.url())).await.unwrap_err().may_have_been_applied());
-        assert_eq!((api.stats().writes(), api.stats().doubled()), (1, 0));
-    }
 }
 
 #[tokio::test]

@@ -42,6 +42,7 @@ pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct BreakerFigures {
+    pub(crate) name: String,
     pub(crate) rules: Rules,
     pub(crate) failure_statuses: Vec<u16>,
 }
@@ -89,7 +90,10 @@ impl Limit for BreakerLimit {
         ending: &Ending<'_>,
     ) -> News {
         match self.breaker.settle(&self.figures.rules, now, receipt, self.sign(demand, ending)) {
-            Some(state) => News { rouse: true, events: vec![EventKind::Breaker { state }] },
+            Some(state) => News {
+                rouse: true,
+                events: vec![EventKind::Breaker { limit: self.figures.name.clone(), state }],
+            },
             None => News::default(),
         }
     }

@@ -92,11 +92,11 @@ impl Plan {
     }
 
     pub(crate) fn emit(&self, origin: &Origin, kind: &EventKind) {
-        self.common.observer.emit(&Event {
-            origin: origin.address(),
-            route: self.settings.route.as_deref(),
-            kind,
-        });
+        self.common.observer.emit(&self.event(origin, kind));
+    }
+
+    pub(crate) fn event<'a>(&'a self, origin: &'a Origin, kind: &'a EventKind) -> Event<'a> {
+        Event { origin, route: self.settings.route.as_deref(), kind }
     }
 }
 
@@ -188,6 +188,6 @@ impl Engine {
     }
 
     pub(crate) fn emit(&self, kind: &EventKind) {
-        self.common.observer.emit(&Event { origin: "", route: None, kind });
+        self.common.observer.emit(&Event { origin: &Origin::default(), route: None, kind });
     }
 }

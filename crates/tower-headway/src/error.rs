@@ -112,7 +112,14 @@ impl Error {
 
     /// Finds ours in the chain of `error`, such as the one that another middleware returns.
     pub fn find<'a>(error: &'a (dyn StdError + 'static)) -> Option<&'a Self> {
-        chain(error).find_map(|error| error.downcast_ref())
+        chain(error).find_map(|error| {
+            // This wrapper leaves what it wraps out of the chain.
+            #[cfg(feature = "reqwest-middleware")]
+            if let Some(reqwest_middleware::Error::Middleware(wrapped)) = error.downcast_ref() {
+                return wrapped.downcast_ref();
+            }
+            error.downcast_ref()
+        })
     }
 
     pub(crate) fn new(kind: ErrorKind, message: impl Into<Cow<'static, str>>) -> Self {

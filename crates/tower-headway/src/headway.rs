@@ -47,6 +47,16 @@ impl<S> Headway<S> {
         self.0.dispatch(request, RequestBody::new(body))
     }
 
+    /// The same stack above another client, made from this one's.
+    #[cfg(any(feature = "client", feature = "reqwest"))]
+    pub(crate) fn over<T>(&self, client: impl FnOnce(S) -> T) -> Headway<T>
+    where
+        S: Clone,
+    {
+        let Keying(Retrying(admission)) = &self.0;
+        Headway(Keying(Retrying(admission.clone().map(client))))
+    }
+
     /// A handle that inspects and reloads the layer that made this service.
     pub fn handle(&self) -> Handle {
         let Keying(Retrying(admission)) = &self.0;

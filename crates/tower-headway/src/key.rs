@@ -115,7 +115,7 @@ impl Setting for Key {
 }
 
 /// Where a request goes. It never shows the user and password that a URL may hold.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Origin {
     authority: Option<Authority>,
     secure: bool,
@@ -133,11 +133,22 @@ impl Origin {
         address(self.authority.as_ref().map_or("", Authority::as_str), self.secure)
     }
 
+    pub(crate) fn host(&self) -> &str {
+        self.authority.as_ref().map_or("", Authority::host)
+    }
+
+    pub(crate) fn port(&self) -> u16 {
+        self.authority.as_ref().and_then(Authority::port_u16).unwrap_or(if self.secure {
+            443
+        } else {
+            80
+        })
+    }
+
     /// The lowercase host, without and with its port.
     pub(crate) fn host_and_authority(&self) -> [String; 2] {
-        let host = self.authority.as_ref().map_or("", Authority::host).to_ascii_lowercase();
-        let port = self.authority.as_ref().and_then(Authority::port_u16);
-        let authority = format!("{host}:{}", port.unwrap_or(if self.secure { 443 } else { 80 }));
+        let host = self.host().to_ascii_lowercase();
+        let authority = format!("{host}:{}", self.port());
         [host, authority]
     }
 

@@ -22,7 +22,7 @@ use super::wait::{Client, Waiting};
 use super::{Answer, Ending, Pass, Stage};
 use crate::attempt_timeout::{Timekeeper, Timer};
 use crate::deadline::Timing;
-use crate::event::EventKind;
+use crate::event;
 use crate::journal::Intent;
 use crate::layer::Output;
 use crate::{BoxFuture, Error, HttpClient, ResponseBody, classify, clock};
@@ -216,6 +216,7 @@ fn forewarn(pass: &Pass, above: &Above, head: &response::Parts) {
 }
 
 fn fail(mut pass: Pass, error: BoxError) -> Error {
+    let lowest = Error::find(&*error).is_none();
     let error = classify::error(&pass.demand.plan.settings, error, true);
     pass.conclude_intent(error.may_have_been_applied());
     if let Some(outcome) = error.outcome() {
@@ -229,7 +230,7 @@ fn fail(mut pass: Pass, error: BoxError) -> Error {
                 Ending::Abandoned
             },
         );
-        pass.demand.emit(&EventKind::Attempted { outcome, status: None });
+        pass.demand.emit_attempted(outcome, None, lowest);
     }
     error
 }
@@ -274,8 +275,10 @@ fn settle(pass: &mut Pass, head: &mut response::Parts, prefix: Option<Bytes>) {
         cost,
     };
     pass.settle(now, &Ending::Answered(&answer));
-    pass.demand
-        .emit(&EventKind::Attempted { outcome: assessment.outcome, status: Some(head.status) });
+    #[cfg(feature = "metrics")]
+    event::metrics::record_quotas(pass.demand.origin.address(), reading.quotas());
+    let lowest = event::is_unreported(&mut head.extensions);
+    pass.demand.emit_attempted(assessment.outcome, Some(head.status), lowest);
     pass.conclude_intent(assessment.may_have_applied(Some(head.status)));
     assessment.leave_on(head);
 }

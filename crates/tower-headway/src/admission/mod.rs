@@ -24,7 +24,7 @@ use http::request::Parts;
 use http::{HeaderMap, StatusCode};
 use tower_headway_core::headers::Reading;
 use tower_headway_core::quota::Shape;
-use tower_headway_core::{Cost, Moment, Receipt, Verdict};
+use tower_headway_core::{Cost, Moment, Outcome, Receipt, Verdict};
 
 pub use self::future::LimitFuture;
 pub(crate) use self::gate::Gate;
@@ -120,6 +120,16 @@ impl Demand {
     pub(crate) fn emit(&self, kind: &EventKind) {
         self.plan.emit(&self.origin, kind);
     }
+
+    /// Each layer tells its own hooks of an attempt, but only the lowest logs and counts it.
+    fn emit_attempted(&self, outcome: Outcome, status: Option<StatusCode>, lowest: bool) {
+        let kind = EventKind::Attempted { outcome, status };
+        if lowest {
+            self.emit(&kind);
+        } else {
+            self.plan.common.observer.tell_hooks(&self.plan.event(&self.origin, &kind));
+        }
+    }
 }
 
 /// How an attempt ended.
@@ -187,6 +197,11 @@ impl<S> Admission<S> {
             stage: Arc::new(Stage { engine: engine.clone(), claimers, below: Below::default() }),
             inner,
         }
+    }
+
+    #[cfg(any(feature = "client", feature = "reqwest"))]
+    pub(crate) fn map<T>(self, client: impl FnOnce(S) -> T) -> Admission<T> {
+        Admission { stage: self.stage, inner: client(self.inner) }
     }
 
     pub(crate) fn engine(&self) -> &Arc<Engine> {

@@ -14,7 +14,7 @@ use super::{Demand, Gate, Limit};
 use crate::engine::Plan;
 use crate::key::{Digester, Keyer, Origin, digest};
 use crate::policy::Definition;
-use crate::{Error, ErrorKind, clock};
+use crate::{Error, ErrorKind, EventKind, clock};
 
 /// A table this small is not worth sweeping.
 const FIRST_SWEEP: usize = 64;
@@ -72,7 +72,8 @@ impl<L: Figured> Table<L> {
         if let Some(gate) = self.gates.get(&key) {
             return Ok(gate.clone());
         }
-        self.make_room(&demand.plan)?;
+        self.make_room(&demand.plan)
+            .inspect_err(|error| demand.emit(&EventKind::Refused { kind: error.kind() }))?;
         // The definition is read under the entry's lock, so a reload cannot miss the new gate.
         let gate = self.gates.entry(key).or_insert_with(|| {
             self.len.fetch_add(1, Ordering::Relaxed);

@@ -8,6 +8,7 @@ use std::task::{Context, Poll};
 use http::request::Parts;
 use tower::BoxError;
 use tower_headway_core::Moment;
+use tracing::Span;
 
 use super::claims::{Claims, Place, Watch};
 use super::gate::Sight;
@@ -17,7 +18,7 @@ use super::payment::{Bill, STALE};
 use super::queue::{Standing, Waiter};
 use super::{Pass, Stage, refusal};
 use crate::engine::Common;
-use crate::event::EventKind;
+use crate::event::{EventKind, trace};
 use crate::journal::Intent;
 use crate::{Error, classify, clock, deadline};
 
@@ -39,10 +40,27 @@ pub(super) struct Waiting<'a> {
 /// A request's share of the count of those who wait.
 struct Counted(Arc<Common>);
 
+impl Counted {
+    /// Also gives how many were waiting before.
+    fn new(common: &Arc<Common>) -> (Self, usize) {
+        #[cfg(feature = "metrics")]
+        crate::event::metrics::record_queued(1);
+        (Self(common.clone()), common.waiting.fetch_add(1, Ordering::Relaxed))
+    }
+}
+
 impl Drop for Counted {
     fn drop(&mut self) {
+        #[cfg(feature = "metrics")]
+        crate::event::metrics::record_queued(-1);
         self.0.waiting.fetch_sub(1, Ordering::Relaxed);
     }
+}
+
+/// The limit that first held a request up.
+struct HeldUp {
+    limit: Arc<str>,
+    span: Span,
 }
 
 /// One stay in the queue. Dropping it gives up every place.
@@ -72,16 +90,20 @@ impl Waiting<'_> {
     pub(super) async fn run(mut self, client: &mut dyn Client) -> Result<(), Error> {
         let started = clock::now();
         self.each_pass(|pass| pass.give_back(started));
-        let mut held_up = false;
+        let mut held_up = None;
         let result = self.admit(client, &mut held_up).await;
         if result.is_err() {
             self.each_pass(|pass| pass.release(clock::now()));
         }
-        match &result {
-            Ok(()) if held_up => {
-                self.pass.demand.emit(&EventKind::Admitted { waited: clock::now().since(started) });
+        match (&result, held_up) {
+            (Ok(()), Some(HeldUp { limit, span })) => {
+                let admitted = EventKind::Admitted {
+                    limit: limit.to_string(),
+                    waited: clock::now().since(started),
+                };
+                span.in_scope(|| self.pass.demand.emit(&admitted));
             }
-            Err(error) if error.outcome().is_none() => {
+            (Err(error), _) if error.outcome().is_none() => {
                 self.pass.demand.emit(&EventKind::Refused { kind: error.kind() });
             }
             _ => {}
@@ -91,7 +113,11 @@ impl Waiting<'_> {
 
     /// Queues, and then makes a journaled write's intent durable. That is done outside the lane, so
     /// that many writes share one sync to disk.
-    async fn admit(&mut self, client: &mut dyn Client, held_up: &mut bool) -> Result<(), Error> {
+    async fn admit(
+        &mut self,
+        client: &mut dyn Client,
+        held_up: &mut Option<HeldUp>,
+    ) -> Result<(), Error> {
         loop {
             self.queue(client, held_up).await?;
             let Some(intent) = self.pass.intent.clone().filter(|intent| !intent.is_standing())
@@ -109,7 +135,11 @@ impl Waiting<'_> {
         }
     }
 
-    async fn queue(&mut self, client: &mut dyn Client, held_up: &mut bool) -> Result<(), Error> {
+    async fn queue(
+        &mut self,
+        client: &mut dyn Client,
+        held_up: &mut Option<HeldUp>,
+    ) -> Result<(), Error> {
         let ticket = *self.above.ticket.get_or_insert_with(draw_ticket);
         let mut stay = Stay { ticket, claims: self.claims(), ..Stay::default() };
         loop {
@@ -139,7 +169,7 @@ impl Waiting<'_> {
                 }
                 Step::Take(rank) => {
                     if self.take(now, Standing { rank, waiter: Some(&stay.waiter) }) {
-                        if self.pay(&stay, now, *held_up).await? {
+                        if self.pay(&stay, now, held_up.is_some()).await? {
                             return Ok(());
                         }
                         self.each_pass(|pass| pass.give_back(clock::now()));
@@ -150,7 +180,12 @@ impl Waiting<'_> {
     }
 
     /// Looks at every gate, and moves to the lane and the place that they call for.
-    fn look(&mut self, stay: &mut Stay, now: Moment, held_up: &mut bool) -> Result<Step, Error> {
+    fn look(
+        &mut self,
+        stay: &mut Stay,
+        now: Moment,
+        held_up: &mut Option<HeldUp>,
+    ) -> Result<Step, Error> {
         if now >= self.deadline {
             return Err(deadline::expired());
         }
@@ -177,10 +212,17 @@ impl Waiting<'_> {
             self.join(stay, lane, &sights, now)?;
             return Ok(Step::Wait(now));
         }
-        if !*held_up && let Some((gate, opens)) = stay.claims.obstacle(&sights, now) {
-            *held_up = true;
+        if held_up.is_none()
+            && let Some((gate, opens)) = stay.claims.obstacle(&sights, now)
+        {
             let at_least = (opens != Moment::NEVER).then(|| opens.since(now));
-            self.pass.demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least });
+            let HeldUp { span, .. } = held_up
+                .insert(HeldUp { limit: gate.name.clone(), span: trace::wait_span(&gate.name) });
+            span.in_scope(|| {
+                self.pass
+                    .demand
+                    .emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least })
+            });
         }
         let until = match &stay.seat {
             Some(_) if rank.is_none() => {
@@ -197,8 +239,8 @@ impl Waiting<'_> {
     fn join(&self, stay: &mut Stay, lane: u64, sights: &[Sight], now: Moment) -> Result<(), Error> {
         let (demand, mut max) = (&self.pass.demand, usize::MAX);
         if stay.counted.is_none() {
-            let waiting = demand.plan.common.waiting.fetch_add(1, Ordering::Relaxed);
-            stay.counted = Some(Counted(demand.plan.common.clone()));
+            let (counted, waiting) = Counted::new(&demand.plan.common);
+            stay.counted = Some(counted);
             max = demand.plan.settings.queue.max as usize;
             match stay.claims.obstacle(sights, now) {
                 // It waits only for the client, and a bound of zero must not refuse it.

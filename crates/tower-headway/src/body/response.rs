@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, SizeHint};
+use http_body_util::{BodyExt, Limited};
 use pin_project::pin_project;
 use tower::BoxError;
 
@@ -40,6 +41,14 @@ impl<B> ResponseBody<B> {
 }
 
 impl<B: Body<Error: Into<BoxError>>> ResponseBody<B> {
+    /// Reads all of the body.
+    ///
+    /// # Errors
+    /// If reading fails, or it is longer than `limit` bytes.
+    pub async fn bytes(self, limit: usize) -> Result<Bytes, BoxError> {
+        Ok(Limited::new(self, limit).collect().await?.to_bytes())
+    }
+
     /// Reads until the body ends or more than `most` bytes are held. It must not have been polled.
     pub(crate) async fn read_ahead(&mut self, most: usize) {
         self.kind = Kind::Buffered(Box::new(ReadAhead::new(Box::pin(std::mem::take(self)))));

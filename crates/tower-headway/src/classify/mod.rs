@@ -19,6 +19,8 @@ use tower_headway_core::{Cost, Outcome, Unit};
 use self::rule::Excerpt;
 pub(crate) use self::rule::Rule;
 pub(crate) use self::transport::error;
+#[cfg(feature = "reqwest")]
+pub(crate) use self::transport::refused_by_http2;
 use crate::body::{ReadAhead, ResponseBody};
 use crate::policy::Settings;
 
@@ -26,12 +28,18 @@ use crate::policy::Settings;
 const PEEK_BYTES: usize = 64 * 1024;
 const PEEK_TIME: Duration = Duration::from_secs(1);
 
+/// Marks a response to a request other than ours, which a client below made on a redirect. It says
+/// nothing of whether ours was applied.
+#[derive(Clone, Copy)]
+pub(crate) struct Redirected;
+
 /// What a response means. Any but a plain success carries it in its extensions, for the layers above.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Assessment {
     pub(crate) outcome: Outcome,
     /// Whether it proves that the request was not processed.
     pub(crate) unprocessed: bool,
+    redirected: bool,
     /// The wait that it asks for, or that the policy puts in place of one.
     pub(crate) wait: Option<Duration>,
     /// When the quotas that it reports as spent reset.
@@ -54,6 +62,7 @@ impl Assessment {
         Self {
             outcome,
             unprocessed,
+            redirected: false,
             wait: None,
             reset: None,
             should_retry: None,
@@ -84,7 +93,7 @@ impl Assessment {
     pub(crate) fn may_have_applied(&self, status: Option<StatusCode>) -> bool {
         let rejected = self.outcome == Outcome::Permanent
             && status.is_some_and(|status| status.is_client_error());
-        !self.unprocessed && !rejected
+        self.redirected || (!self.unprocessed && !rejected)
     }
 
     /// What a request that declared `declared` cost, or `None` if the server does not charge for it.
@@ -153,6 +162,8 @@ pub(crate) fn response(
             assessment.wait = assessment.wait.or(settings.quota.default_wait);
         }
     }
+    assessment.redirected = response.extensions.get::<Redirected>().is_some();
+    assessment.unprocessed &= !assessment.redirected;
     let costs = &settings.costs;
     let in_header = costs
         .actual_header

@@ -40,6 +40,19 @@ fn never_sent(error: &(dyn StdError + 'static)) -> bool {
             .downcast_ref::<std::io::Error>()
             .is_some_and(|error| error.kind() == std::io::ErrorKind::ConnectionRefused)
         || by_hyper(error)
+        || by_tonic(error)
+}
+
+/// A channel follows no redirects.
+#[cfg(feature = "tonic")]
+fn by_tonic(error: &(dyn StdError + 'static)) -> bool {
+    error.is::<tonic::transport::Error>()
+        && (chain(error).any(|cause| cause.is::<tonic::ConnectError>()) || refused_by_http2(error))
+}
+
+#[cfg(not(feature = "tonic"))]
+fn by_tonic(_: &(dyn StdError + 'static)) -> bool {
+    false
 }
 
 #[cfg(feature = "hyper")]
@@ -56,7 +69,7 @@ fn by_hyper(_: &(dyn StdError + 'static)) -> bool {
 
 /// A refused stream, or one beyond the last that a graceful GOAWAY names, was not processed.
 #[cfg(feature = "hyper")]
-fn refused_by_http2(error: &(dyn StdError + 'static)) -> bool {
+pub(crate) fn refused_by_http2(error: &(dyn StdError + 'static)) -> bool {
     chain(error)
         .filter_map(|cause| cause.downcast_ref::<h2::Error>())
         .filter(|h2| h2.is_remote())

@@ -260,7 +260,11 @@ impl<'a> Resolver<'a> {
             probe_timeout: settings.probe_timeout,
             wait: settings.when_open == WhenOpen::Wait,
         };
-        let figures = BreakerFigures { rules, failure_statuses: settings.failure_statuses };
+        let figures = BreakerFigures {
+            name: path.to_owned(),
+            rules,
+            failure_statuses: settings.failure_statuses,
+        };
         Ok(settings.enabled.then(|| self.define(path, "", settings.per, figures)))
     }
 

@@ -104,4 +104,9 @@ impl Attempts {
     pub fn may_have_been_applied(&self) -> bool {
         self.may_have_been_applied
     }
+
+    #[cfg(feature = "client")]
+    pub(crate) fn applied_if(&mut self, applied: bool) {
+        self.may_have_been_applied |= applied;
+    }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::StatusCode;
 use http::request::Parts;
 use tower_headway_core::{Moment, Outcome};
+use tracing::Instrument;
 
 use super::{Attempt, Attempts, Stop};
 use crate::admission::{Admission, FailedBefore};
@@ -13,6 +14,7 @@ use crate::body::Recording;
 use crate::classify::Assessment;
 use crate::deadline::Timing;
 use crate::engine::Plan;
+use crate::event::trace;
 use crate::journal::Intent;
 use crate::layer::Output;
 use crate::repeat::Repeatable;
@@ -30,10 +32,22 @@ struct Call {
 
 pub(super) async fn run<S: HttpClient<RequestBody>>(
     below: Admission<S>,
-    mut request: Parts,
+    request: Parts,
     body: RequestBody,
 ) -> Output<S::ResponseBody> {
     let plan = below.engine().plan(&request);
+    let span = trace::call_span(&request, plan.settings.route.as_deref());
+    let result = attempts(below, plan, request, body).instrument(span.clone()).await;
+    trace::record_end(&span, &result);
+    result
+}
+
+async fn attempts<S: HttpClient<RequestBody>>(
+    below: Admission<S>,
+    plan: Arc<Plan>,
+    mut request: Parts,
+    body: RequestBody,
+) -> Output<S::ResponseBody> {
     let settings = &plan.settings;
     plan.common.budgets.earn(&request, settings);
     let mut call = Call {

@@ -9,7 +9,8 @@ use tower::{BoxError, Service};
     label = "tower-headway's layers need such a client below them",
     note = "it must be `Clone + Send + 'static`, answer with an `http::Response`, and have an error that converts into `BoxError`",
     note = "for hyper's client, leave the body type to be inferred or name `tower_headway::RequestBody`",
-    note = "for a client whose body type is fixed, put `tower_headway::adapt::FixedBodyLayer` between"
+    note = "for a client whose body type is fixed, put `tower_headway::adapt::FixedBodyLayer` between",
+    note = "above a `reqwest::Client`, enable the feature `reqwest` and call `execute`, or wrap it in `tower_headway::reqwest::Transport`"
 )]
 pub trait HttpClient<B>:
     Service<

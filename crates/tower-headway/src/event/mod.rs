@@ -1,5 +1,10 @@
 //! What the layers are doing, for logs, progress bars and alerts.
 
+#[cfg(feature = "metrics")]
+pub(crate) mod metrics;
+pub(crate) mod trace;
+
+use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -9,12 +14,12 @@ use tower_headway_core::Outcome;
 use tower_headway_core::breaker::BreakerState;
 use tower_headway_core::headers::ReportedQuota;
 
+use crate::key::Origin;
 use crate::{ErrorKind, PolicyError};
 
 /// Something that happened to a request, a limit or the policy.
-#[derive(Debug)]
 pub struct Event<'a> {
-    pub(crate) origin: &'a str,
+    pub(crate) origin: &'a Origin,
     pub(crate) route: Option<&'a str>,
     pub(crate) kind: &'a EventKind,
 }
@@ -22,7 +27,7 @@ pub struct Event<'a> {
 impl Event<'_> {
     /// The host of the request, with its port if that is unusual. Empty if no request is involved.
     pub fn origin(&self) -> &str {
-        self.origin
+        self.origin.address()
     }
 
     /// The name of the route that applies to the request.
@@ -33,6 +38,17 @@ impl Event<'_> {
     /// What happened.
     pub fn kind(&self) -> &EventKind {
         self.kind
+    }
+}
+
+impl fmt::Debug for Event<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut event = f.debug_struct("Event");
+        event
+            .field("origin", &self.origin())
+            .field("route", &self.route)
+            .field("kind", self.kind)
+            .finish()
     }
 }
 
@@ -51,6 +67,8 @@ pub enum EventKind {
     /// A request that waited is being sent.
     #[non_exhaustive]
     Admitted {
+        /// The setting that first held it up.
+        limit: String,
         /// How long it waited.
         waited: Duration,
     },
@@ -91,6 +109,8 @@ pub enum EventKind {
     /// A breaker has opened or closed.
     #[non_exhaustive]
     Breaker {
+        /// The setting that defines it, such as `breaker` or `route.login.breaker`.
+        limit: String,
         /// Its new state.
         state: BreakerState,
     },
@@ -111,9 +131,19 @@ pub enum EventKind {
     },
 }
 
+/// Whether an attempt is yet to be logged and counted, after which it is marked so.
+pub(crate) fn is_unreported(response: &mut http::Extensions) -> bool {
+    #[derive(Clone)]
+    struct Reported;
+    // A mark costs an allocation.
+    let matters = cfg!(feature = "metrics")
+        || tracing::enabled!(target: "tower_headway", tracing::Level::TRACE);
+    matters && response.insert(Reported).is_none()
+}
+
 type Hook = Arc<dyn Fn(&Event<'_>) + Send + Sync>;
 
-/// Tells the log and the user's hooks. It is never called with a lock held.
+/// Tells the log, the metrics and the user's hooks. It is never called with a lock held.
 #[derive(Default)]
 pub(crate) struct Observer {
     hooks: ArcSwap<Vec<Hook>>,
@@ -125,55 +155,14 @@ impl Observer {
     }
 
     pub(crate) fn emit(&self, event: &Event<'_>) {
-        log(event);
-        self.hooks.load().iter().for_each(|hook| hook(event));
+        trace::event(event);
+        #[cfg(feature = "metrics")]
+        metrics::record(event);
+        self.tell_hooks(event);
     }
-}
 
-/// Fields have OpenTelemetry's names where it has one.
-fn log(event: &Event<'_>) {
-    macro_rules! log {
-        ($level:ident, $($fields:tt)*) => {
-            tracing::event!(target: "tower_headway", tracing::Level::$level, { server.address = event.origin, headway.route = event.route, $($fields)* })
-        };
-    }
-    match event.kind {
-        EventKind::Waiting { limit, at_least } => {
-            log!(DEBUG, headway.limit = limit, headway.wait = ?at_least, message = "request waits");
-        }
-        EventKind::Admitted { waited } => {
-            log!(DEBUG, headway.waited = ?waited, message = "request admitted");
-        }
-        EventKind::Refused { kind } => {
-            log!(DEBUG, "error.type" = kind.as_str(), message = "request refused");
-        }
-        EventKind::Attempted { outcome, status } => log!(
-            TRACE,
-            headway.outcome = outcome.as_str(),
-            http.response.status_code = status.map(|status| status.as_u16()),
-            message = "attempt ended"
-        ),
-        EventKind::Retrying { attempts, wait } => {
-            log!(DEBUG, http.request.resend_count = attempts, headway.wait = ?wait, message = "retrying");
-        }
-        EventKind::Paused { duration } => {
-            log!(INFO, headway.wait = ?duration, message = "paused by the server");
-        }
-        EventKind::QuotaLow { quota } => log!(
-            WARN,
-            headway.quota.name = quota.name(),
-            headway.quota.remaining = quota.remaining(),
-            headway.quota.limit = quota.limit(),
-            message = "quota is running low"
-        ),
-        EventKind::Breaker { state: BreakerState::Open } => log!(WARN, message = "breaker opened"),
-        EventKind::Breaker { .. } => log!(INFO, message = "breaker closed"),
-        EventKind::StoreFailed { cause } => {
-            log!(ERROR, error = cause, message = "a result was not recorded");
-        }
-        EventKind::Reloaded {} => tracing::info!(target: "tower_headway", "policy reloaded"),
-        EventKind::ReloadFailed { error } => {
-            tracing::error!(target: "tower_headway", %error, "the old policy stays in force");
-        }
+    /// For what a layer below has reported already.
+    pub(crate) fn tell_hooks(&self, event: &Event<'_>) {
+        self.hooks.load().iter().for_each(|hook| hook(event));
     }
 }

@@ -1,0 +1,97 @@
+//! Our layers and their peers, each over a service that answers at once.
+
+use std::fmt::Debug;
+use std::hint::black_box;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use governor::{DefaultKeyedRateLimiter, Quota};
+use http::uri::Authority;
+use http::{Request, Response};
+use tower::{BoxError, Layer, Service, ServiceBuilder, ServiceExt};
+use tower_headway::{BreakerLayer, HeadwayLayer, PaceLayer, Policy, RetryLayer};
+use tower_resilience::circuitbreaker::CircuitBreakerLayer;
+use tower_resilience::ratelimiter::RateLimiterLayer;
+
+use super::{NoBody, Prompt, ROOMY_PACE, get, uri};
+
+pub(crate) const BARE: &str = "bare";
+pub(crate) const GOVERNOR: &str = "governor, keyed by origin";
+pub(crate) const RESILIENCE: &str = "tower-resilience: retry, breaker, rate limiter";
+
+/// Makes so many calls, one after another, through one stack that all its runs share.
+pub(crate) type Run = Arc<dyn Fn(u32) -> LocalBoxFuture<'static, ()> + Send + Sync>;
+
+pub(crate) struct Contender {
+    pub(crate) name: &'static str,
+    /// What it is measured against.
+    pub(crate) peer: Option<&'static str>,
+    pub(crate) run: Run,
+}
+
+fn through<S: Service<Request<NoBody>, Error: Debug> + Clone + Send + Sync + 'static>(
+    service: S,
+) -> Run {
+    Arc::new(move |calls| {
+        let (mut service, uri) = (service.clone(), uri());
+        Box::pin(async move {
+            for _ in 0..calls {
+                let call = service.ready().await.expect("not ready").call(get(&uri));
+                drop(black_box(call.await.expect("refused")));
+            }
+        })
+    })
+}
+
+/// It is no layer, so it is awaited before each call, as its docs show.
+fn governor() -> Run {
+    let limiter = Arc::new(DefaultKeyedRateLimiter::<Authority>::keyed(Quota::per_second(
+        NonZeroU32::new(1_000_000_000).expect("not zero"),
+    )));
+    Arc::new(move |calls| {
+        let (limiter, uri) = (limiter.clone(), uri());
+        Box::pin(async move {
+            for _ in 0..calls {
+                let request = get(&uri);
+                limiter.until_key_ready(request.uri().authority().expect("no origin")).await;
+                drop(black_box(
+                    Prompt.ready().await.expect("not ready").call(request).await.expect("refused"),
+                ));
+            }
+        })
+    })
+}
+
+fn resilience() -> Result<Run, BoxError> {
+    let retry = tower_resilience::retry::RetryLayer::builder()
+        .max_attempts(5)
+        .exponential_backoff(Duration::from_secs(1))
+        .retry_on_response(|response: &Response<NoBody>| response.status().is_server_error());
+    let limiter = RateLimiterLayer::builder()
+        .limit_for_period(1_000_000_000)
+        .refresh_period(Duration::from_secs(1));
+    let stack = ServiceBuilder::new()
+        .layer(retry.build())
+        .layer(CircuitBreakerLayer::builder().build()?)
+        .layer(limiter.build()?);
+    Ok(through(stack.service(Prompt)))
+}
+
+pub(crate) fn all() -> Result<Vec<Contender>, BoxError> {
+    let policy = Policy::from_toml(ROOMY_PACE)?;
+    let three = ServiceBuilder::new()
+        .layer(RetryLayer::new(&policy))
+        .layer(BreakerLayer::new(&policy))
+        .layer(PaceLayer::new(&policy));
+    let all = [
+        (BARE, None, through(Prompt)),
+        (GOVERNOR, None, governor()),
+        ("PaceLayer", Some(GOVERNOR), through(PaceLayer::new(&policy).layer(Prompt))),
+        (RESILIENCE, None, resilience()?),
+        ("RetryLayer, BreakerLayer, PaceLayer", Some(RESILIENCE), through(three.service(Prompt))),
+        ("HeadwayLayer", Some(RESILIENCE), through(HeadwayLayer::default().layer(Prompt))),
+    ];
+    Ok(all.into_iter().map(|(name, peer, run)| Contender { name, peer, run }).collect())
+}

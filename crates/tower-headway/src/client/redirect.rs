@@ -1,0 +1,106 @@
+//! Follows redirects above the stack, and keeps credentials and writes safe on the way.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use http::header::HOST;
+use http::{Request, Uri};
+use tower::ServiceExt;
+use tower_http::follow_redirect::FollowRedirect;
+use tower_http::follow_redirect::policy::{Action, Attempt, Policy};
+
+use super::transport::{Body, Transport};
+use crate::deadline::Timing;
+use crate::layer::Output;
+use crate::policy::Settings;
+use crate::retry::Attempts;
+use crate::{Error, Headway, Overrides, RequestBody, clock, credential, journal, repeat};
+
+const MAX_HOPS: u8 = 10;
+
+/// The redirects of one call.
+#[derive(Clone)]
+struct Redirects {
+    settings: Arc<Settings>,
+    hops: u8,
+    /// The journal has the write's key for its first URL, so it may not be sent to another.
+    journaled: bool,
+    left_origin: bool,
+    /// Whether the server has acted on the request, and sent us to fetch the result.
+    applied: Arc<AtomicBool>,
+}
+
+pub(super) async fn follow(
+    stack: Headway<Transport>,
+    request: Request<RequestBody>,
+) -> Output<Body> {
+    let (mut request, body) = request.into_parts();
+    let plan = stack.handle().engine.plan(&request);
+    // One deadline for all the hops.
+    Timing::adopt(&mut request, &plan.settings, clock::now());
+    let (write, applied) =
+        (repeat::is_write(&request, &plan.settings), Arc::<AtomicBool>::default());
+    let redirects = Redirects {
+        journaled: plan.shelf.is_some() && journal::is_journaled(&request, &plan.settings),
+        settings: plan.settings.clone(),
+        hops: 0,
+        left_origin: false,
+        applied: applied.clone(),
+    };
+    let following = FollowRedirect::with_policy(stack, redirects).preserve_extensions(true);
+    let mut result = following.oneshot(Request::from_parts(request, body)).await;
+    let applied = write && applied.load(Ordering::Relaxed);
+    if let Some(attempts) =
+        result.as_mut().ok().and_then(|response| response.extensions_mut().get_mut())
+    {
+        Attempts::applied_if(attempts, applied);
+    }
+    result.map_err(|error| error.applied_if(applied))
+}
+
+fn is_same_origin(one: &Uri, other: &Uri) -> bool {
+    let port = |uri: &Uri| {
+        uri.port_u16().unwrap_or(if uri.scheme_str() == Some("https") { 443 } else { 80 })
+    };
+    let hosts = one.host().zip(other.host());
+    one.scheme() == other.scheme()
+        && port(one) == port(other)
+        && hosts.is_some_and(|(one, other)| one.eq_ignore_ascii_case(other))
+}
+
+impl Policy<RequestBody, Error> for Redirects {
+    fn redirect(&mut self, attempt: &Attempt<'_>) -> Result<Action, Error> {
+        let sent_again = attempt.method() == attempt.previous_method();
+        let is_http = matches!(attempt.location().scheme_str(), Some("http" | "https"));
+        if self.hops >= MAX_HOPS || !is_http || (sent_again && self.journaled) {
+            return Ok(Action::Stop);
+        }
+        self.hops += 1;
+        self.journaled &= sent_again;
+        self.left_origin |= !is_same_origin(attempt.previous(), attempt.location());
+        self.applied.fetch_or(!sent_again, Ordering::Relaxed);
+        Ok(Action::Follow)
+    }
+
+    fn on_request(&mut self, request: &mut Request<RequestBody>) {
+        if self.left_origin {
+            let headers = request.headers().iter();
+            let secret = headers.filter(|(name, value)| {
+                credential::is_secret_header(name, value, &self.settings.keys)
+            });
+            for name in secret.map(|(name, _)| name.clone()).chain([HOST]).collect::<Vec<_>>() {
+                request.headers_mut().remove(name);
+            }
+        }
+        if self.applied.load(Ordering::Relaxed) {
+            request.headers_mut().remove(&self.settings.key_header);
+            if let Some(overrides) = request.extensions_mut().get_mut::<Overrides>() {
+                (overrides.idempotency_key, overrides.repeat) = (None, None);
+            }
+        }
+    }
+
+    fn clone_body(&self, body: &RequestBody) -> Option<RequestBody> {
+        body.as_bytes().cloned().map(RequestBody::from)
+    }
+}
