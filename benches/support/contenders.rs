@@ -1,5 +1,6 @@
 //! Our layers and their peers, each over a service that answers at once.
 
+use std::convert::Infallible;
 use std::fmt::Debug;
 use std::hint::black_box;
 use std::num::NonZeroU32;
@@ -12,8 +13,8 @@ use http::uri::Authority;
 use http::{Request, Response};
 use tower::{BoxError, Layer, Service, ServiceBuilder, ServiceExt};
 use tower_headway::{BreakerLayer, HeadwayLayer, PaceLayer, Policy, RetryLayer};
-use tower_resilience::circuitbreaker::CircuitBreakerLayer;
-use tower_resilience::ratelimiter::RateLimiterLayer;
+use tower_resilience::circuitbreaker::{CircuitBreakerError, CircuitBreakerLayer};
+use tower_resilience::ratelimiter::{RateLimiterLayer, RateLimiterServiceError};
 
 use super::{NoBody, Prompt, ROOMY_PACE, get, uri};
 
@@ -57,7 +58,7 @@ fn governor() -> Run {
                 let request = get(&uri);
                 limiter.until_key_ready(request.uri().authority().expect("no origin")).await;
                 drop(black_box(
-                    Prompt.ready().await.expect("not ready").call(request).await.expect("refused"),
+                    Prompt.call(request).await.expect("refused"),
                 ));
             }
         })
@@ -65,7 +66,7 @@ fn governor() -> Run {
 }
 
 fn resilience() -> Result<Run, BoxError> {
-    let retry = tower_resilience::retry::RetryLayer::builder()
+    let retry = tower_resilience::retry::RetryLayer::<Request<NoBody>, _, CircuitBreakerError<RateLimiterServiceError<Infallible>>>::builder()
         .max_attempts(5)
         .exponential_backoff(Duration::from_secs(1))
         .retry_on_response(|response: &Response<NoBody>| response.status().is_server_error());

@@ -4,7 +4,7 @@
 use http::request::Parts;
 use tower_headway_core::breaker::BreakerState;
 use tracing::Span;
-use tracing::field::{Empty, debug};
+use tracing::field::Empty;
 
 use super::{Event, EventKind};
 use crate::key::Origin;
@@ -61,7 +61,7 @@ pub(super) fn event(event: &Event<'_>) {
             log!(
                 DEBUG,
                 headway.limit = limit,
-                headway.wait = at_least.map(debug),
+                headway.wait = at_least.map(tracing::field::debug),
                 message = "request waits"
             );
         }
@@ -81,7 +81,7 @@ pub(super) fn event(event: &Event<'_>) {
             log!(DEBUG, http.request.resend_count = attempts, headway.wait = ?wait, message = "retrying");
         }
         EventKind::Paused { duration } => {
-            log!(INFO, headway.wait = duration.map(debug), message = "paused by the server");
+            log!(INFO, headway.wait = duration.map(tracing::field::debug), message = "paused by the server");
         }
         EventKind::QuotaLow { quota } => log!(
             WARN,
