@@ -5,6 +5,8 @@
 
 mod support;
 
+use std::collections::HashMap;
+
 use support::contenders::{self, BARE, Contender, Run};
 use support::median;
 use tokio::runtime::{Builder, Runtime};
@@ -26,15 +28,16 @@ fn time(run: &Run, threads: u32, calls: u32) -> f64 {
     start.elapsed().as_nanos() as f64 / f64::from(threads * calls)
 }
 
-/// Each contender's median time, by its name.
-fn race(all: &[Contender], threads: u32) -> impl Fn(&str) -> f64 {
-    let round = |_| all.iter().map(|contender| time(&contender.run, threads, 100_000)).collect();
-    let rounds: Vec<Vec<f64>> = (0..31).map(round).collect();
-    move |name| {
-        let place =
-            all.iter().position(|contender| contender.name == name).expect("no such contender");
-        median(rounds.iter().map(|round| round[place]).collect())
-    }
+/// One round: each contender's time, by its name.
+type Round = HashMap<&'static str, f64>;
+
+fn race(all: &[Contender], threads: u32) -> Vec<Round> {
+    let round = |_| {
+        all.iter()
+            .map(|contender| (contender.name, time(&contender.run, threads, 20_000)))
+            .collect()
+    };
+    (0..101).map(round).collect()
 }
 
 fn main() -> Result<(), BoxError> {
@@ -47,22 +50,21 @@ fn main() -> Result<(), BoxError> {
         println!("{:.0} ns a call", time(&alone.run, 1, 10_000_000));
         return Ok(());
     }
-    let (one, two) = (race(&all, 1), race(&all, 2));
-    let added = |name| one(name) - one(BARE);
-    println!(
-        "{:<48} {:>9} {:>8} {:>20} {:>8}",
-        "", "added", "of peer", "calls/s, 2 threads", "of peer"
-    );
-    for &Contender { name, peer, .. } in &all {
-        let ratio = |of: &dyn Fn(&'static str) -> f64| {
-            peer.map_or(String::new(), |peer| format!("{:.2}x", of(name) / of(peer)))
-        };
-        let (time, rate) = (ratio(&added), ratio(&|name| 1.0 / two(name)));
-        println!(
-            "{name:<48} {:>6.0} ns {time:>8} {:>20.0} {rate:>8}",
-            added(name),
-            1e9 / two(name)
-        );
-    }
+    let added = |round: &Round, name: &str| round[name] - round[BARE];
+    let millions = |round: &Round, name: &str| 1e3 / round[name];
+    report("ns added to a call", &all, &race(&all, 1), added);
+    report("million calls a second on two threads", &all, &race(&all, 2), millions);
     Ok(())
+}
+
+/// Medians over the rounds, of the figure and of its ratio to the peer's in the same round.
+fn report(title: &str, all: &[Contender], rounds: &[Round], figure: fn(&Round, &str) -> f64) {
+    println!("{title}");
+    let over_rounds = |of: &dyn Fn(&Round) -> f64| median(rounds.iter().map(of).collect());
+    for &Contender { name, peer, .. } in all {
+        let ratio =
+            peer.map(|peer| over_rounds(&|round| figure(round, name) / figure(round, peer)));
+        let ratio = ratio.map_or(String::new(), |ratio| format!("{ratio:.2}x its peer"));
+        println!("  {name:<48} {:>7.1}  {ratio}", over_rounds(&|round| figure(round, name)));
+    }
 }

@@ -57,19 +57,21 @@ fn governor() -> Run {
             for _ in 0..calls {
                 let request = get(&uri);
                 limiter.until_key_ready(request.uri().authority().expect("no origin")).await;
-                drop(black_box(
-                    Prompt.call(request).await.expect("refused"),
-                ));
+                drop(black_box(Prompt.call(request).await.expect("refused")));
             }
         })
     })
 }
 
 fn resilience() -> Result<Run, BoxError> {
-    let retry = tower_resilience::retry::RetryLayer::<Request<NoBody>, _, CircuitBreakerError<RateLimiterServiceError<Infallible>>>::builder()
-        .max_attempts(5)
-        .exponential_backoff(Duration::from_secs(1))
-        .retry_on_response(|response: &Response<NoBody>| response.status().is_server_error());
+    let retry = tower_resilience::retry::RetryLayer::<
+        Request<NoBody>,
+        _,
+        CircuitBreakerError<RateLimiterServiceError<Infallible>>,
+    >::builder()
+    .max_attempts(5)
+    .exponential_backoff(Duration::from_secs(1))
+    .retry_on_response(|response: &Response<NoBody>| response.status().is_server_error());
     let limiter = RateLimiterLayer::builder()
         .limit_for_period(1_000_000_000)
         .refresh_period(Duration::from_secs(1));
@@ -86,12 +88,19 @@ pub(crate) fn all() -> Result<Vec<Contender>, BoxError> {
         .layer(RetryLayer::new(&policy))
         .layer(BreakerLayer::new(&policy))
         .layer(PaceLayer::new(&policy));
+    let as_one =
+        HeadwayLayer::new(Policy::from_toml(&format!("{ROOMY_PACE}\nquota.enabled = false"))?);
     let all = [
         (BARE, None, through(Prompt)),
         (GOVERNOR, None, governor()),
         ("PaceLayer", Some(GOVERNOR), through(PaceLayer::new(&policy).layer(Prompt))),
         (RESILIENCE, None, resilience()?),
         ("RetryLayer, BreakerLayer, PaceLayer", Some(RESILIENCE), through(three.service(Prompt))),
+        (
+            "The same three as a HeadwayLayer with no quota",
+            Some(RESILIENCE),
+            through(as_one.layer(Prompt)),
+        ),
         ("HeadwayLayer", Some(RESILIENCE), through(HeadwayLayer::default().layer(Prompt))),
     ];
     Ok(all.into_iter().map(|(name, peer, run)| Contender { name, peer, run }).collect())

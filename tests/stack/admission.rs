@@ -210,7 +210,7 @@ async fn threads_that_race_cancel_and_reload_lose_no_wake_up_and_leak_no_slot() 
             "concurrency = [{{ max = {max} }}, {{ max = 2, per = 'tenant' }}]\npace = [{{ rate = '20000/s', burst = 4 }}]"
         )
     };
-    for stack in [Stack::Whole, Stack::ByHand] {
+    for stack in [Stack::Whole, Stack::ByHand].repeat(5) {
         let upstream = Upstream::raw(async |_, _| {
             tokio::task::yield_now().await;
             status(200)

@@ -89,7 +89,8 @@ both! {
             sleep(secs(61)).await;
             assert_eq!(client.job(100, 1, |n| of(&format!("r{round}t{n}"))).await, 0);
         }
-        assert!(client.handles.iter().map(|handle| handle.snapshot().key_count()).sum::<usize>() <= 102);
+        // The bound, the first key of all, and one each for the breaker and the quota.
+        assert!(client.handles.iter().map(|handle| handle.snapshot().key_count()).sum::<usize>() <= 103);
     }
 
     async fn eviction_does_not_forget_a_pause(stack) {

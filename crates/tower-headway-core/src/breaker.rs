@@ -156,13 +156,17 @@ impl Breaker {
                     Sign::RepeatedFailure | Sign::None => return None,
                 };
                 *in_a_row = if failed { in_a_row.saturating_add(1) } else { 0 };
-                if now.since(*since) >= rules.window {
+                if !failed && rules.failure_rate.is_none() {
+                    return None;
+                } else if now.since(*since) >= rules.window {
                     (*since, *newer, *older) = (now, Tally::default(), Tally::default());
                 } else if now.since(*since) >= rules.window / 2 {
                     (*since, *older) = (*since + rules.window / 2, std::mem::take(newer));
                 }
-                newer.calls = newer.calls.saturating_add(1);
-                newer.failures = newer.failures.saturating_add(failed.into());
+                if rules.failure_rate.is_some() {
+                    newer.calls = newer.calls.saturating_add(1);
+                    newer.failures = newer.failures.saturating_add(failed.into());
+                }
                 let calls = f64::from(newer.calls) + f64::from(older.calls);
                 let failures = f64::from(newer.failures) + f64::from(older.failures);
                 let by_rate = calls >= rules.min_calls.into()

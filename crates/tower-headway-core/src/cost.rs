@@ -44,7 +44,11 @@ pub(crate) const CHARGED: [Unit; 5] =
 /// A configured limit charges 1 for a unit that is not declared. A quota read from headers charges
 /// 1 request, and in other units what requests have lately been seen to cost.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Cost([Option<u32>; CHARGED.len()]);
+pub struct Cost {
+    amounts: [u32; CHARGED.len()],
+    /// A bit for each unit. It keeps this half the size that options would, and every call carries one.
+    declared: u8,
+}
 
 impl Cost {
     /// A cost of `amount` in one unit.
@@ -55,28 +59,35 @@ impl Cost {
     /// Declares the cost in one more unit.
     #[must_use]
     pub fn and(mut self, unit: Unit, amount: u32) -> Self {
-        if let Some(slot) = self.0.get_mut(unit as usize) {
-            *slot = Some(amount);
+        if let Some(slot) = self.amounts.get_mut(unit as usize) {
+            *slot = amount;
+            self.declared |= 1 << unit as u8;
         }
         self
     }
 
     /// The amount declared in `unit`. Tokens are input plus output where only those are declared.
+    #[inline]
     pub fn get(&self, unit: Unit) -> Option<u32> {
-        let declared = self.0.get(unit as usize).copied().flatten();
-        if declared.is_some() || unit != Unit::Tokens {
-            return declared;
+        match self.own(unit) {
+            None if unit == Unit::Tokens => {
+                let parts = [self.own(Unit::InputTokens), self.own(Unit::OutputTokens)];
+                parts.into_iter().flatten().reduce(u32::saturating_add)
+            }
+            own => own,
         }
-        let parts = [self.get(Unit::InputTokens), self.get(Unit::OutputTokens)];
-        parts.into_iter().flatten().reduce(u32::saturating_add)
+    }
+
+    #[inline]
+    fn own(&self, unit: Unit) -> Option<u32> {
+        self.amounts.get(unit as usize).copied().filter(|_| self.declared & (1 << unit as u8) != 0)
     }
 
     /// This cost, with `fallback`'s amounts in the units that it does not declare.
     #[must_use]
-    pub fn or(mut self, fallback: Self) -> Self {
-        for (own, other) in self.0.iter_mut().zip(fallback.0) {
-            *own = own.or(other);
-        }
-        self
+    pub fn or(self, fallback: Self) -> Self {
+        CHARGED
+            .into_iter()
+            .fold(fallback, |cost, unit| self.own(unit).map_or(cost, |own| cost.and(unit, own)))
     }
 }

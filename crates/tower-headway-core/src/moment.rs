@@ -13,8 +13,19 @@ impl Moment {
     pub const NEVER: Self = Self(u64::MAX);
 
     /// The time from `earlier` to this moment, or zero if that is the later one.
+    #[inline]
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+
+    #[inline]
+    pub(crate) fn later(self, nanos: u64) -> Self {
+        Self(self.0.saturating_add(nanos))
+    }
+
+    #[inline]
+    pub(crate) fn earlier(self, nanos: u64) -> Self {
+        Self(self.0.saturating_sub(nanos))
     }
 
     pub(crate) fn bits(self) -> u64 {
@@ -22,6 +33,7 @@ impl Moment {
     }
 }
 
+#[inline]
 pub(crate) fn nanos(duration: Duration) -> u64 {
     u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
 }
@@ -34,15 +46,17 @@ pub(crate) fn seconds(seconds: f64) -> Duration {
 impl Add<Duration> for Moment {
     type Output = Self;
 
+    #[inline]
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(nanos(duration)))
+        self.later(nanos(duration))
     }
 }
 
 impl Sub<Duration> for Moment {
     type Output = Self;
 
+    #[inline]
     fn sub(self, duration: Duration) -> Self {
-        Self(self.0.saturating_sub(nanos(duration)))
+        self.earlier(nanos(duration))
     }
 }

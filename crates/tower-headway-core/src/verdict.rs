@@ -21,7 +21,11 @@ impl Verdict {
 
     /// The verdict of two limits that must both admit.
     #[must_use]
+    #[inline]
     pub fn and(self, other: Self) -> Self {
+        if other == Self::Go {
+            return self;
+        }
         let severity = |verdict| match verdict {
             Self::Go => (0, Moment::default()),
             Self::Wait(at) => (1, at),

@@ -25,7 +25,7 @@ pub use tower_headway_core::breaker::BreakerState;
 use tower_headway_core::breaker::{self, Rules, Sign};
 use tower_headway_core::{Moment, Outcome, Receipt, Verdict};
 
-use crate::admission::{Demand, Ending, Figured, Limit, News, Pass};
+use crate::admission::{Demand, Ending, Figured, Limit, Limits, News, Pass};
 use crate::engine::Plan;
 use crate::shared::Shareable;
 use crate::status::Status;
@@ -33,9 +33,10 @@ use crate::{Error, EventKind};
 
 crate::layer::limit_layer! {
     /// Fails calls at once, or holds them, while the policy's [breaker](crate::policy::Breaker) is open.
-    BreakerLayer => Breaker, claim
+    BreakerLayer => Breaker, Limits::of(&[claim])
 }
 
+#[inline]
 pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
     pass.claim(|plan| plan.breaker.as_slice(), request)
 }

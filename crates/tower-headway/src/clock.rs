@@ -12,6 +12,7 @@ use tower_headway_core::Moment;
 /// One origin for the whole process, so that layers built apart agree on what a moment is.
 static START: LazyLock<Instant> = LazyLock::new(Instant::now);
 
+#[inline]
 pub(crate) fn now() -> Moment {
     let (start, now) = (*START, Instant::now());
     match now.checked_duration_since(start) {

@@ -25,16 +25,17 @@ use tower_headway_core::ledger::{Count, Kind, Want};
 use tower_headway_core::{Moment, Receipt, Verdict};
 
 use crate::Error;
-use crate::admission::{Demand, Ending, Figured, Limit, News, Pass};
+use crate::admission::{Demand, Ending, Figured, Limit, Limits, News, Pass};
 use crate::engine::Plan;
 use crate::shared::Shareable;
 use crate::status::Status;
 
 crate::layer::limit_layer! {
     /// Keeps calls in flight to the policy's [caps](crate::policy::Concurrency).
-    ConcurrencyLayer => Concurrency, claim
+    ConcurrencyLayer => Concurrency, Limits::of(&[claim])
 }
 
+#[inline]
 pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
     pass.claim(|plan| &plan.slots, request)
 }

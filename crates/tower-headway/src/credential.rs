@@ -1,8 +1,9 @@
 //! Where requests keep their credentials.
 
+use http::header::AUTHORIZATION;
 use http::request::Parts;
+use http::uri::Authority;
 use http::{HeaderName, HeaderValue, Uri};
-use smallvec::SmallVec;
 
 use crate::policy::KeySettings;
 
@@ -32,8 +33,11 @@ fn is_listed(name: &str, names: &[String]) -> bool {
     names.iter().any(|listed| listed.eq_ignore_ascii_case(name))
 }
 
+#[inline]
 fn is_identifying_header(name: &str, keys: &KeySettings) -> bool {
-    HEADERS.iter().any(|ending| name.ends_with(ending))
+    // Every one of the endings has one of these last letters, and few other names do.
+    (matches!(name.as_bytes().last(), Some(b'n' | b'y'))
+        && HEADERS.iter().any(|ending| name.ends_with(ending)))
         || is_listed(name, &keys.credential_headers.0)
 }
 
@@ -43,6 +47,7 @@ fn is_identifying_param(name: &str, keys: &KeySettings) -> bool {
 }
 
 /// OAuth 1 and AWS sign each request anew, so only the part that names the caller is its credential.
+#[inline]
 fn steady_part(value: &[u8]) -> &[u8] {
     let marks = match value {
         [b'O', b'A', b'u', b't', b'h', b' ', ..] => {
@@ -56,25 +61,31 @@ fn steady_part(value: &[u8]) -> &[u8] {
     part.map_or(value, str::as_bytes)
 }
 
-/// Gives `sink` each credential of the request, in an order that does not depend on the headers'.
-pub(crate) fn feed(request: &Parts, keys: &KeySettings, sink: impl FnMut(&[u8])) {
-    let headers =
-        request.headers.iter().filter(|(name, _)| is_identifying_header(name.as_str(), keys));
-    let mut found: SmallVec<[&[u8]; 2]> =
-        headers.map(|(_, value)| steady_part(value.as_bytes())).collect();
-    let params = request
-        .uri
-        .query()
-        .into_iter()
-        .flat_map(|query| query.split('&'))
-        .filter_map(|pair| pair.split_once('='));
-    found.extend(
+/// Gives `sink` each credential of the request, in no set order.
+#[inline]
+pub(crate) fn each<'a>(request: &'a Parts, keys: &KeySettings, mut sink: impl FnMut(&'a [u8])) {
+    for (name, value) in &request.headers {
+        if name == AUTHORIZATION || is_identifying_header(name.as_str(), keys) {
+            sink(steady_part(value.as_bytes()));
+        }
+    }
+    if let Some(query) = request.uri.query() {
+        let params = query.split('&').filter_map(|pair| pair.split_once('='));
         params
             .filter(|(name, _)| is_identifying_param(name, keys))
-            .map(|(_, value)| value.as_bytes()),
-    );
-    let user = request.uri.authority().and_then(|authority| authority.as_str().rsplit_once('@'));
-    found.extend(user.map(|(user, _)| user.as_bytes()));
+            .for_each(|(_, value)| sink(value.as_bytes()));
+    }
+    let authority = request.uri.authority().map(Authority::as_str);
+    let with_user = authority.filter(|authority| authority.as_bytes().contains(&b'@'));
+    if let Some((user, _)) = with_user.and_then(|authority| authority.rsplit_once('@')) {
+        sink(user.as_bytes());
+    }
+}
+
+/// The same, in an order that does not depend on the headers'.
+pub(crate) fn feed(request: &Parts, keys: &KeySettings, sink: impl FnMut(&[u8])) {
+    let mut found = Vec::new();
+    each(request, keys, |credential| found.push(credential));
     found.sort_unstable();
     found.into_iter().for_each(sink);
 }

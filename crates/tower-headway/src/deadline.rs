@@ -8,7 +8,7 @@ use http::request::Parts;
 use tower_headway_core::Moment;
 
 use crate::policy::Settings;
-use crate::{Error, ErrorKind, Overrides};
+use crate::{Error, ErrorKind, Overrides, clock};
 
 /// A call's time limits. They travel in the request's extensions, so that every layer that waits
 /// keeps to the deadline that the outermost one started.
@@ -24,7 +24,16 @@ pub(crate) struct Timing {
 
 impl Timing {
     /// The limits that the layers above have set, tightened by this layer's own.
-    pub(crate) fn adopt(request: &mut Parts, settings: &Settings, now: Moment) -> Option<Self> {
+    #[inline]
+    pub(crate) fn adopt(request: &mut Parts, settings: &Settings) -> Option<Self> {
+        let retry = &settings.retry;
+        let none = request.extensions.is_empty()
+            && retry.deadline.is_none()
+            && retry.attempt_timeout.is_none();
+        if none { None } else { Self::tighten(request, settings) }
+    }
+
+    fn tighten(request: &mut Parts, settings: &Settings) -> Option<Self> {
         let deadline = request
             .extensions
             .get::<Overrides>()
@@ -35,7 +44,7 @@ impl Timing {
             return request.extensions.get().cloned();
         }
         let new = || Self {
-            started: now,
+            started: clock::now(),
             deadline: Moment::NEVER,
             attempt_timeout,
             keepers: Arc::default(),

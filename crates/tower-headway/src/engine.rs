@@ -53,12 +53,12 @@ pub(crate) struct Bound {
     pub(crate) policy: Policy,
     pub(crate) base: Arc<Plan>,
     routes: Vec<Arc<Plan>>,
-    pub(crate) limits: Limits,
+    pub(crate) limits: AllTables,
 }
 
 /// Every limit of a policy.
 #[derive(Default)]
-pub(crate) struct Limits {
+pub(crate) struct AllTables {
     pub(crate) paces: Tables<PaceLimit>,
     pub(crate) slots: Tables<Slots>,
     pub(crate) breakers: Tables<BreakerLimit>,
@@ -78,13 +78,23 @@ pub(crate) struct Plan {
     pub(crate) shelf: Option<Shelf>,
     pub(crate) fleet: Option<Arc<Fleet>>,
     pub(crate) common: Arc<Common>,
+    /// Whether it asks nothing of an attempt but its rates: no rule, correction, time limit, reserve
+    /// or ledger.
+    is_plain: bool,
     superseded: AtomicBool,
 }
 
 impl Plan {
     /// Whether a reload has replaced it.
+    #[inline]
     pub(crate) fn is_superseded(&self) -> bool {
         self.superseded.load(Ordering::Acquire)
+    }
+
+    /// Whether nothing but a limit needs to hear how an attempt at this request ends.
+    #[inline]
+    pub(crate) fn is_unattended(&self, request: &Parts) -> bool {
+        self.is_plain && request.extensions.is_empty() && !self.common.observer.is_watching()
     }
 
     pub(crate) fn emit_for(&self, request: &Parts, kind: &EventKind) {
@@ -104,7 +114,7 @@ impl Bound {
     fn new(policy: Policy, before: Option<&Self>, common: &Arc<Common>) -> Self {
         let fleet =
             Fleet::open(policy.shared(), before.and_then(|before| before.base.fleet.as_ref()));
-        let none = Limits::default();
+        let none = AllTables::default();
         let old = before.map_or(&none, |before| &before.limits);
         let shelf = Shelf::open(
             &policy,
@@ -114,7 +124,7 @@ impl Bound {
         let all = || [policy.base()].into_iter().chain(policy.routes());
         let trackers = old.trackers.inherit(all().flat_map(|settings| &settings.tracker), now);
         let dropped = old.trackers.iter().chain(&old.paused).filter(|table| !trackers.holds(table));
-        let limits = Limits {
+        let limits = AllTables {
             paces: old.paces.inherit(all().flat_map(|settings| &settings.paces), now),
             slots: old.slots.inherit(all().flat_map(|settings| &settings.slots), now),
             breakers: old.breakers.inherit(all().flat_map(|settings| &settings.breaker), now),
@@ -135,6 +145,7 @@ impl Bound {
                 fleet: fleet.clone(),
                 settings: settings.clone(),
                 common: common.clone(),
+                is_plain: settings.is_plain() && fleet.is_none(),
                 superseded: AtomicBool::new(false),
             })
         };
@@ -165,10 +176,19 @@ impl Engine {
     }
 
     /// The plan of the route that applies to `request`.
+    #[inline]
     pub(crate) fn plan(&self, request: &Parts) -> Arc<Plan> {
+        self.with_plan(request, Arc::clone)
+    }
+
+    #[inline]
+    pub(crate) fn with_plan<T>(&self, request: &Parts, visit: impl FnOnce(&Arc<Plan>) -> T) -> T {
         let bound = self.bound.load();
+        if bound.routes.is_empty() {
+            return visit(&bound.base);
+        }
         let route = bound.policy.router().find(request).and_then(|index| bound.routes.get(index));
-        route.unwrap_or(&bound.base).clone()
+        visit(route.unwrap_or(&bound.base))
     }
 
     pub(crate) fn reload(&self, policy: Policy) {

@@ -62,7 +62,7 @@ impl Handle {
             demand: &Demand,
             status: &mut Status,
         ) {
-            for gate in tables.iter().filter_map(|table| table.get(request, &demand.origin)) {
+            for gate in tables.iter().filter_map(|table| table.get(request)) {
                 gate.read(|limit| limit.describe(clock::now(), Some(demand), &demand.plan, status));
             }
         }
@@ -102,8 +102,7 @@ impl Handle {
     pub fn forecast<B>(&self, like: &Request<B>, calls: u64, margin: f64) -> Forecast {
         let ((request, demand), now) = (self.demand(like), clock::now());
         let wanted = calls.saturating_add((calls as f64 * margin - 1e-6).ceil() as u64);
-        let tracker =
-            demand.plan.tracker.as_ref().and_then(|table| table.get(&request, &demand.origin));
+        let tracker = demand.plan.tracker.as_ref().and_then(|table| table.get(&request));
         let room = tracker
             .map(|gate| gate.read(|limit| limit.0.room(now, &quota::ask(&demand, now), wanted)))
             .unwrap_or_default();
@@ -138,7 +137,7 @@ impl Handle {
     pub fn clear_pause<B>(&self, like: &Request<B>) {
         let (request, demand) = self.demand(like);
         let tables = demand.plan.tracker.iter().chain(&demand.plan.paused);
-        for gate in tables.filter_map(|table| table.get(&request, &demand.origin)) {
+        for gate in tables.filter_map(|table| table.get(&request)) {
             gate.update(|limit| limit.0.clear_pause(clock::now()));
         }
         let shared = demand.plan.tracker.as_ref().zip(demand.plan.fleet.as_ref());

@@ -2,7 +2,7 @@ use http::Request;
 use http_body::Body;
 use tower::BoxError;
 
-use crate::admission::{Admission, Claimer};
+use crate::admission::{Admission, Limits};
 use crate::future::ResponseFuture;
 use crate::idempotency::Keying;
 use crate::layer::Stack;
@@ -11,7 +11,7 @@ use crate::{Handle, HttpClient, RequestBody, breaker, concurrency, pace, quota};
 
 /// The four limit layers, from the outside in. One admission takes from all of them at once, which
 /// is what they do when stacked by hand, without passing grants between them.
-const LIMITS: &[Claimer] = &[breaker::claim, concurrency::claim, quota::claim, pace::claim];
+const LIMITS: Limits = Limits::of(&[breaker::claim, concurrency::claim, quota::claim, pace::claim]);
 
 crate::layer::layer! {
     /// All the layers in the right order: idempotency, retry, breaker, concurrency, quota and pace.
@@ -32,7 +32,7 @@ crate::layer::layer! {
     /// assert_eq!(response.status(), 200);
     /// # Ok(()) }
     /// ```
-    HeadwayLayer => Headway(Keying<Retrying<S>>) = |engine, inner| Keying(Retrying(Admission::new(engine, LIMITS, inner)))
+    HeadwayLayer => Headway(Keying<Retrying<S>>) = |engine, inner| Keying(Retrying(Admission::new(engine, &LIMITS, inner)))
 }
 crate::layer::stack_service!(Headway);
 
@@ -43,8 +43,7 @@ impl<S> Headway<S> {
         S: HttpClient<RequestBody>,
         B: Body<Error: Into<BoxError>> + Send + 'static,
     {
-        let (request, body) = request.into_parts();
-        self.0.dispatch(request, RequestBody::new(body))
+        self.0.send(request)
     }
 
     /// The same stack above another client, made from this one's.

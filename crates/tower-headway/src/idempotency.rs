@@ -27,18 +27,18 @@ use std::sync::Arc;
 use http::HeaderValue;
 use http::request::Parts;
 
-use crate::admission::Admission;
-use crate::engine::Engine;
+use crate::admission::{Admission, Limits};
+use crate::engine::{Engine, Plan};
 use crate::future::ResponseFuture;
 use crate::layer::Stack;
 use crate::policy::Settings;
 use crate::repeat::{Repeatable, has_key, is_write};
-use crate::{Error, ErrorKind, Overrides, RequestBody, journal};
+use crate::{Error, ErrorKind, Overrides, Repeat, RequestBody, journal};
 
 crate::layer::layer! {
     /// Keys writes as the policy's [idempotency settings](crate::policy::Idempotency) direct. It
     /// belongs above [`RetryLayer`](crate::RetryLayer).
-    IdempotencyLayer => Idempotency(Keying<Admission<S>>) = |engine, inner| Keying(Admission::new(engine, &[], inner))
+    IdempotencyLayer => Idempotency(Keying<Admission<S>>) = |engine, inner| Keying(Admission::new(engine, &Limits::NONE, inner))
 }
 crate::layer::stack_service!(Idempotency);
 
@@ -52,8 +52,29 @@ impl<N: Stack> Stack for Keying<N> {
         self.0.engine()
     }
 
-    fn dispatch(&self, mut request: Parts, body: RequestBody) -> ResponseFuture<N::Body> {
-        let plan = self.engine().plan(&request);
+    #[inline]
+    fn dispatch(
+        &self,
+        plan: Arc<Plan>,
+        request: Parts,
+        body: RequestBody,
+    ) -> ResponseFuture<N::Body> {
+        let read = request.method.is_safe() && request.extensions.is_empty();
+        if read && plan.shelf.is_none() && plan.settings.idempotency.repeat != Repeat::Unsafe {
+            self.0.dispatch(plan, request, body)
+        } else {
+            self.key(plan, request, body)
+        }
+    }
+}
+
+impl<N: Stack> Keying<N> {
+    fn key(
+        &self,
+        plan: Arc<Plan>,
+        mut request: Parts,
+        body: RequestBody,
+    ) -> ResponseFuture<N::Body> {
         let settings = &plan.settings;
         let journaled = plan.shelf.is_some() && journal::is_journaled(&request, settings);
         if let Err(error) = add_key(&mut request, settings, journaled) {
@@ -67,7 +88,7 @@ impl<N: Stack> Stack for Keying<N> {
             Some(shelf) if settings.journal.dead_letters => ResponseFuture::new(
                 journal::send_or_keep(self.0.clone(), plan, shelf, request, body),
             ),
-            _ => self.0.dispatch(request, body),
+            _ => self.0.dispatch(plan, request, body),
         }
     }
 }

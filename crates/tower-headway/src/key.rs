@@ -122,9 +122,10 @@ pub(crate) struct Origin {
 }
 
 impl Origin {
+    #[inline]
     pub(crate) fn of(request: &Parts) -> Self {
         let from_header = || Authority::try_from(request.headers.get(HOST)?.as_bytes()).ok();
-        let secure = request.uri.scheme() == Some(&http::uri::Scheme::HTTPS);
+        let secure = is_secure(request);
         Self { authority: request.uri.authority().cloned().or_else(from_header), secure }
     }
 
@@ -153,19 +154,37 @@ impl Origin {
     }
 
     pub(crate) fn feed(&self, sink: &mut impl FnMut(&[u8])) {
-        let address = self.address();
         sink(&[self.secure.into()]);
-        if address.bytes().any(|byte| byte.is_ascii_uppercase()) {
-            sink(address.to_ascii_lowercase().as_bytes());
-        } else {
-            sink(address.as_bytes());
+        sink(self.address().to_ascii_lowercase().as_bytes());
+    }
+
+    /// A digest of a request's origin, which is the same however that is spelled.
+    #[inline]
+    pub(crate) fn digest(request: &Parts) -> u64 {
+        // Lowercase letters, digits and the punctuation of a host all have this bit; `@` and capitals
+        // do not. With no branch for each byte, the compiler checks many at once.
+        let is_usual = |text: &&str| text.bytes().fold(0x20, |all, byte| all & byte) != 0;
+        let secure = is_secure(request);
+        match request.uri.authority().map(Authority::as_str).filter(is_usual) {
+            Some(usual) => digest((secure, without_usual_port(usual, secure))),
+            None => digest((secure, Self::of(request).address().to_ascii_lowercase())),
         }
     }
 }
 
+#[inline]
+fn is_secure(request: &Parts) -> bool {
+    request.uri.scheme_str() == Some("https")
+}
+
+#[inline]
+fn without_usual_port(address: &str, secure: bool) -> &str {
+    let bare = if secure { address.strip_suffix(":443") } else { address.strip_suffix(":80") };
+    bare.unwrap_or(address)
+}
+
 fn address(authority: &str, secure: bool) -> &str {
-    let address = authority.rsplit_once('@').map_or(authority, |(_, address)| address);
-    address.strip_suffix(if secure { ":443" } else { ":80" }).unwrap_or(address)
+    without_usual_port(authority.rsplit_once('@').map_or(authority, |(_, address)| address), secure)
 }
 
 impl fmt::Display for Origin {
@@ -186,6 +205,7 @@ pub(crate) fn tenant<'a>(request: &'a Parts, keys: &KeySettings) -> Option<&'a [
 /// Seeded anew by each process, so that no caller can choose keys that collide.
 static DIGESTS: LazyLock<foldhash::quality::RandomState> = LazyLock::new(Default::default);
 
+#[inline]
 pub(crate) fn digest(value: impl std::hash::Hash) -> u64 {
     DIGESTS.hash_one(value)
 }
@@ -226,16 +246,24 @@ impl Keyer {
     }
 
     /// Whether it tells parties apart within an origin.
+    #[inline]
     pub(crate) fn divides(&self) -> bool {
         self.key.credential || self.key.tenant || !self.key.headers.is_empty()
     }
 
     /// Gives `sink` each piece of the request's key.
     pub(crate) fn feed(&self, request: &Parts, origin: &Origin, mut sink: impl FnMut(&[u8])) {
-        let Key { global, credential, tenant, resource, headers } = &self.key;
-        if !global {
+        if !self.key.global {
             origin.feed(&mut sink);
         }
+        self.feed_party(request, &mut sink);
+        if self.key.credential {
+            credential::feed(request, &self.settings, sink);
+        }
+    }
+
+    fn feed_party(&self, request: &Parts, mut sink: impl FnMut(&[u8])) {
+        let Key { tenant, resource, headers, .. } = &self.key;
         if *tenant {
             sink(self::tenant(request, &self.settings).unwrap_or_default());
         }
@@ -245,17 +273,34 @@ impl Keyer {
         for name in headers {
             sink(request.headers.get(name).map(|value| value.as_bytes()).unwrap_or_default());
         }
-        if *credential {
-            credential::feed(request, &self.settings, sink);
+    }
+
+    /// The request's key in a table, given the digest of its origin.
+    #[inline]
+    pub(crate) fn digest(&self, request: &Parts, origin: u64) -> u64 {
+        let origin = if self.key.global { 0 } else { origin };
+        if self.divides() || self.key.resource {
+            self.digest_party(request, origin)
+        } else {
+            origin
         }
     }
 
-    pub(crate) fn digest(&self, request: &Parts, origin: &Origin) -> u64 {
+    fn digest_party(&self, request: &Parts, origin: u64) -> u64 {
         let mut hasher = DIGESTS.build_hasher();
-        self.feed(request, origin, |piece| {
+        hasher.write_u64(origin);
+        self.feed_party(request, |piece| {
             hasher.write_usize(piece.len());
             hasher.write(piece);
         });
+        if self.key.credential {
+            // A sum, so that their order does not matter.
+            let mut sum = 0_u64;
+            credential::each(request, &self.settings, |piece| {
+                sum = sum.wrapping_add(digest(piece))
+            });
+            hasher.write_u64(sum);
+        }
         hasher.finish()
     }
 }

@@ -2,13 +2,16 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use http::Response;
 use http::request::Parts;
+use http::{Request, Response};
+use http_body::Body;
+use tower::BoxError;
 
 use crate::admission::Admission;
-use crate::engine::Engine;
+use crate::engine::{Engine, Plan};
 use crate::{BoxFuture, Error, HttpClient, RequestBody, ResponseBody};
 
 pub(crate) type Output<R> = Result<Response<ResponseBody<R>>, Error>;
@@ -18,6 +21,7 @@ pub(crate) type Output<R> = Result<Response<ResponseBody<R>>, Error>;
 pub struct ResponseFuture<R>(BoxFuture<Output<R>>);
 
 impl<R> ResponseFuture<R> {
+    #[inline]
     pub(crate) fn new(future: impl Future<Output = Output<R>> + Send + 'static) -> Self {
         Self(Box::pin(future))
     }
@@ -39,21 +43,42 @@ impl<R> fmt::Debug for ResponseFuture<R> {
 
 /// The part of a stack from one layer down. Ours are always ready, so this needs no `poll_ready`.
 pub(crate) trait Stack: Clone + Send + 'static {
-    type Body: http_body::Body<Error: Into<tower::BoxError>> + Send + 'static;
+    type Body: Body<Error: Into<BoxError>> + Send + 'static;
 
-    fn engine(&self) -> &std::sync::Arc<Engine>;
-    fn dispatch(&self, request: Parts, body: RequestBody) -> ResponseFuture<Self::Body>;
+    fn engine(&self) -> &Arc<Engine>;
+
+    /// `plan` is that of the request's route.
+    fn dispatch(
+        &self,
+        plan: Arc<Plan>,
+        request: Parts,
+        body: RequestBody,
+    ) -> ResponseFuture<Self::Body>;
+
+    #[inline]
+    fn send<B: Body<Error: Into<BoxError>> + Send + 'static>(
+        &self,
+        request: Request<B>,
+    ) -> ResponseFuture<Self::Body> {
+        let (request, body) = request.into_parts();
+        self.dispatch(self.engine().plan(&request), request, RequestBody::new(body))
+    }
 }
 
 impl<S: HttpClient<RequestBody>> Stack for Admission<S> {
     type Body = S::ResponseBody;
 
-    fn engine(&self) -> &std::sync::Arc<Engine> {
+    fn engine(&self) -> &Arc<Engine> {
         Admission::engine(self)
     }
 
-    fn dispatch(&self, request: Parts, body: RequestBody) -> ResponseFuture<Self::Body> {
-        ResponseFuture::new(self.send(request, body))
+    fn dispatch(
+        &self,
+        _: Arc<Plan>,
+        request: Parts,
+        body: RequestBody,
+    ) -> ResponseFuture<Self::Body> {
+        ResponseFuture::new(Admission::send(self, request, body))
     }
 }
 
@@ -126,11 +151,11 @@ macro_rules! layer {
 
 /// Declares a layer that admits requests by one kind of limit, and leaves their bodies alone.
 macro_rules! limit_layer {
-    ($(#[$doc:meta])* $layer:ident => $service:ident, $claim:path) => {
+    ($(#[$doc:meta])* $layer:ident => $service:ident, $limits:expr) => {
         $crate::layer::layer! {
             $(#[$doc])*
             $layer => $service($crate::admission::Admission<S>) =
-                |engine, inner| $crate::admission::Admission::new(engine, &[$claim], inner)
+                |engine, inner| $crate::admission::Admission::new(engine, const { &$limits }, inner)
         }
 
         impl<S: $crate::HttpClient<B>, B: 'static> tower::Service<http::Request<B>> for $service<S> {
@@ -142,6 +167,7 @@ macro_rules! limit_layer {
                 std::task::Poll::Ready(Ok(()))
             }
 
+            #[inline]
             fn call(&mut self, request: http::Request<B>) -> Self::Future {
                 let (request, body) = request.into_parts();
                 self.0.send(request, body)
@@ -170,8 +196,7 @@ macro_rules! stack_service {
             }
 
             fn call(&mut self, request: http::Request<B>) -> Self::Future {
-                let (request, body) = request.into_parts();
-                $crate::layer::Stack::dispatch(&self.0, request, $crate::RequestBody::new(body))
+                $crate::layer::Stack::send(&self.0, request)
             }
         }
     };

@@ -27,18 +27,34 @@ use tower_headway_core::pace::{Algorithm, Pacer, Spec};
 use tower_headway_core::{Cause, Cost, Moment, Receipt, Unit, Verdict};
 
 use crate::Error;
-use crate::admission::{Answer, Demand, Ending, Figured, Limit, News, Pass};
+use crate::admission::{Answer, Demand, Ending, Figured, Limit, Limits, News, Pass};
 use crate::engine::Plan;
 use crate::shared::{LEASE, Part, Shareable, Terms};
 use crate::status::Status;
 
 crate::layer::limit_layer! {
     /// Keeps requests to the policy's [rates](crate::policy::Pace), all of which must admit.
-    PaceLayer => Pace, claim
+    PaceLayer => Pace, Limits { claimers: &[claim], shortcut: Some(shortcut) }
 }
 
+#[inline]
 pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
     pass.claim(|plan| &plan.paces, request)
+}
+
+/// A bucket learns nothing from a reply, and one alone needs nothing undone.
+fn shortcut(plan: &Plan, request: &Parts, now: Moment) -> bool {
+    let take = |limit: &mut PaceLimit| {
+        let (cost, spec) = (limit.charge(&plan.settings.default_cost), &limit.figures.spec);
+        let fits = spec.algorithm() == Algorithm::TokenBucket
+            && limit.pacer.check(spec, now, cost) == Verdict::Go;
+        fits.then(|| limit.pacer.take(spec, now, cost, false)).is_some()
+    };
+    match &plan.paces[..] {
+        [] => true,
+        [table] => table.visit(request, |gate| gate.if_unqueued(take)) == Some(true),
+        _ => false,
+    }
 }
 
 #[derive(Debug, PartialEq)]

@@ -145,14 +145,16 @@ pub fn read(
     reader: Option<&Reader>,
     clock: &Clock<'_>,
 ) -> Reading {
-    let lines = headers
+    let mut lines = headers
         .iter()
         .map(|(name, value)| (name.as_str(), value))
         .filter(|(name, _)| name::may_concern_limits(name))
         .filter(|(name, _)| !dialects.iter().any(|dialect| dialect.names(name)))
         .filter_map(|(name, value)| Some((name, value::text(value)?)))
-        .take(MAX_HEADERS);
-    let mut reading = assemble::read(lines, clock);
+        .take(MAX_HEADERS)
+        .peekable();
+    let mut reading =
+        if lines.peek().is_some() { assemble::read(lines, clock) } else { Reading::default() };
     for dialect in dialects {
         reading.quotas.splice(..0, dialect.quota(headers, clock));
         reading.retry_after = reading.retry_after.max(dialect.retry_after(headers, clock));

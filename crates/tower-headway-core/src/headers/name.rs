@@ -50,11 +50,14 @@ pub(super) struct Name<'a> {
 
 /// A cheap test that spares most headers the grammar.
 pub(super) fn may_concern_limits(name: &str) -> bool {
-    !name.starts_with("content-")
-        && name.len() > 8
-        && ["limit", "retry", "quota", "remain", "left", "throttl", "usage", "rate"]
-            .iter()
-            .any(|word| name.contains(word))
+    // The starts of: limit, left, retry, remaining, rate, quota, throttle and usage.
+    let starts_word = |four: &[u8]| {
+        matches!(
+            four,
+            b"limi" | b"left" | b"retr" | b"rema" | b"rate" | b"quot" | b"thro" | b"usag"
+        )
+    };
+    name.len() > 8 && !name.starts_with("content-") && name.as_bytes().windows(4).any(starts_word)
 }
 
 /// Words of headers that are about something else, or about a limit that is not enforced.

@@ -16,15 +16,17 @@ pub(super) struct Bucket {
 }
 
 impl Bucket {
+    #[inline]
     pub(super) fn fits_at(&self, spec: &Spec, cost: u64) -> Moment {
-        self.full_at - spec.span(spec.capacity - cost)
+        self.full_at.earlier(spec.span_nanos(spec.capacity - cost))
     }
 
+    #[inline]
     pub(super) fn take(&mut self, spec: &Spec, now: Moment, cost: u64, waited: bool) -> Moment {
-        if now.since(self.full_at) > LATENESS {
+        if now > self.full_at + LATENESS {
             self.full_at = if waited { now - LATENESS } else { now };
         }
-        self.full_at = self.full_at + spec.span(cost);
+        self.full_at = self.full_at.later(spec.span_nanos(cost));
         self.full_at
     }
 

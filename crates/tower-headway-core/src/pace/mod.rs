@@ -76,8 +76,13 @@ impl Spec {
 
     /// The time in which the rate yields `cost`.
     pub fn span(&self, cost: u64) -> Duration {
+        Duration::from_nanos(self.span_nanos(cost))
+    }
+
+    #[inline]
+    fn span_nanos(&self, cost: u64) -> u64 {
         let nanos = self.interval.saturating_mul(cost.into()).div_ceil(1 << Self::PLACES);
-        Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX))
+        nanos.try_into().unwrap_or(u64::MAX)
     }
 
     /// What to add for a request that was charged `charged` and cost `actual`. It is bounded, or one
@@ -120,6 +125,7 @@ impl Pacer {
     }
 
     /// Whether `cost` fits now, later or never.
+    #[inline]
     pub fn check(&self, spec: &Spec, now: Moment, cost: u64) -> Verdict {
         if cost > spec.capacity {
             return Verdict::Refuse(Cause::CostTooHigh, Moment::NEVER);
@@ -134,6 +140,7 @@ impl Pacer {
     }
 
     /// Takes `cost`, whether or not it fits. `waited` tells a late timer from an idle caller.
+    #[inline]
     pub fn take(&mut self, spec: &Spec, now: Moment, cost: u64, waited: bool) -> Receipt {
         let mut receipt = Receipt::new(now);
         match &mut self.0 {
@@ -162,10 +169,10 @@ impl Pacer {
         charged: u64,
         actual: u64,
     ) {
-        let assumed = receipt.at + spec.transit();
+        let assumed = || receipt.at + spec.transit();
         match &mut self.0 {
-            State::Sliding(sliding) if now < assumed => {
-                let kept = sliding.remove(assumed, charged.min(actual));
+            State::Sliding(sliding) if now < assumed() => {
+                let kept = sliding.remove(assumed(), charged.min(actual));
                 sliding.take(spec, now, now, kept);
             }
             State::Fixed(fixed) => fixed.replied(now, receipt.mark),

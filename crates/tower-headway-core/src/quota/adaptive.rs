@@ -79,14 +79,19 @@ impl Adaptive {
         self.pace.as_ref()?.rate()
     }
 
+    #[inline]
+    pub(super) fn is_off(&self) -> bool {
+        self.pace.is_none()
+    }
+
     pub(super) fn check(&self, now: Moment) -> Verdict {
         self.pace.as_ref().map_or(Verdict::Go, |pace| Verdict::at(pace.next, now))
     }
 
     pub(super) fn take(&mut self, now: Moment) {
-        let unused = now.since(std::mem::replace(&mut self.last_sent, now));
+        let last_sent = std::mem::replace(&mut self.last_sent, now);
         let Some(pace) = &mut self.pace else {
-            if unused > Duration::from_secs(10) || now.since(self.since) > RUN {
+            if now > last_sent + Duration::from_secs(10) || now > self.since + RUN {
                 (self.accepted, self.since) = (0, now);
             }
             return;

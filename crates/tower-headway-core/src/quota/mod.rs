@@ -159,7 +159,21 @@ impl Tracker {
     pub const UNKNOWN_LINE: u64 = Set::UNKNOWN.bits();
 
     /// Whether the request may go.
+    #[inline]
     pub fn check(&self, now: Moment, ask: &Ask<'_>) -> Verdict {
+        if self.is_carefree() { Verdict::Go } else { self.check_all(now, ask) }
+    }
+
+    /// Whether the server has answered, and said nothing of any limit.
+    #[inline]
+    fn is_carefree(&self) -> bool {
+        self.probe == Probe::Done
+            && self.meters.is_none()
+            && self.pause.is_none()
+            && self.adaptive.is_off()
+    }
+
+    fn check_all(&self, now: Moment, ask: &Ask<'_>) -> Verdict {
         let pause = self.pause.as_ref().map_or(Verdict::Go, |pause| pause.check(now, ask.rules));
         let probe = match self.probe {
             Probe::Holding { until, out: true } => Verdict::at(until, now),
@@ -176,6 +190,7 @@ impl Tracker {
     }
 
     /// Notes a request that [`check`](Self::check) let go.
+    #[inline]
     pub fn take(&mut self, now: Moment, ask: &Ask<'_>) -> Receipt {
         let mut receipt = Receipt::new(now);
         self.last_used = now;
@@ -230,6 +245,17 @@ impl Tracker {
             meters.land(set, ask);
         }
         set
+    }
+
+    /// Settles a success that reports nothing, and says so, unless there is more to it than counting.
+    #[inline]
+    pub fn settle_carefree(&mut self, now: Moment, receipt: Receipt) -> bool {
+        let carefree = self.is_carefree();
+        if carefree {
+            self.blind = self.blind.saturating_sub(1);
+            self.adaptive.accepted(now, receipt.at);
+        }
+        carefree
     }
 
     /// Learns from what became of a request.
@@ -320,6 +346,7 @@ impl Tracker {
     }
 
     /// Whether absolute times may be read against the local clock.
+    #[inline]
     pub fn trusts_local_clock(&self) -> bool {
         !self.resets_early
     }

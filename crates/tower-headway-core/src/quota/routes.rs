@@ -1,9 +1,6 @@
 //! Which routes draw on which quotas.
 
-use std::hash::{BuildHasher, Hasher};
-
 use foldhash::HashMap;
-use foldhash::fast::FixedState;
 use http::Method;
 
 use super::PROBE_HOLD;
@@ -27,35 +24,60 @@ pub struct Shape {
 impl Shape {
     /// The shape of a request.
     pub fn new(method: &Method, path: &str) -> Self {
-        let mut hasher = FixedState::default().build_hasher();
-        hasher.write(method.as_str().as_bytes());
-        let (mut before_first, mut after_first) = (hasher.finish(), None);
-        let mut depth = 0;
-        for segment in
-            path.as_bytes().split(|byte| *byte == b'/').filter(|segment| !segment.is_empty())
-        {
-            hasher.write(if is_id(segment) { b"/" } else { segment });
-            depth += 1;
-            if depth == 2 {
-                before_first = after_first.unwrap_or(before_first);
+        let method = method.as_str().bytes().fold(0, stir);
+        let (mut route, mut first, mut depth) = (method, method, 0);
+        let mut rest = path.as_bytes();
+        while !rest.is_empty() {
+            let segment = Segment::read(&mut rest);
+            if segment.len > 0 {
+                depth += 1;
+                first = if depth == 2 { route } else { first };
+                route = stir(route ^ if segment.is_id() { 0 } else { segment.digest }, b'/');
             }
-            after_first = after_first.or_else(|| Some(hasher.finish()));
         }
-        Self { route: hasher.finish(), family: before_first.wrapping_add(depth) }
+        Self { route, family: first.wrapping_add(depth) }
     }
 
-    /// A digest of the route, which is the same in every worker of one build.
+    /// A digest of the route, which is the same in every worker.
     pub fn id(self) -> u64 {
         self.route
     }
 }
 
-/// Numbers, UUIDs, hashes, addresses and prefixed keys, but not `v2` or `oauth2`.
-fn is_id(segment: &[u8]) -> bool {
-    let digits = segment.iter().filter(|byte| byte.is_ascii_digit()).count();
-    let versioned =
-        digits == 1 && segment.len() > 1 && segment.last().is_some_and(u8::is_ascii_digit);
-    (digits > 0 && !versioned) || segment.iter().any(|byte| matches!(byte, b'@' | b'%' | b'('))
+/// A step of FNV-1a, written out so that no change in a dependency parts the workers of a fleet.
+fn stir(digest: u64, byte: u8) -> u64 {
+    (digest ^ u64::from(byte)).wrapping_mul(0x100_0000_01b3)
+}
+
+/// What one pass over a segment of a path finds.
+#[derive(Default)]
+struct Segment {
+    digest: u64,
+    len: usize,
+    digits: usize,
+    ends_in_digit: bool,
+    has_symbol: bool,
+}
+
+impl Segment {
+    /// Reads up to and including the next slash.
+    fn read(path: &mut &[u8]) -> Self {
+        let mut segment = Self::default();
+        while let Some(&byte) = path.split_off_first().filter(|byte| **byte != b'/') {
+            segment.digest = stir(segment.digest, byte);
+            segment.len += 1;
+            segment.ends_in_digit = byte.is_ascii_digit();
+            segment.digits += usize::from(segment.ends_in_digit);
+            segment.has_symbol |= matches!(byte, b'@' | b'%' | b'(');
+        }
+        segment
+    }
+
+    /// Numbers, UUIDs, hashes, addresses and prefixed keys, but not `v2` or `oauth2`.
+    fn is_id(&self) -> bool {
+        let versioned = self.digits == 1 && self.len > 1 && self.ends_in_digit;
+        (self.digits > 0 && !versioned) || self.has_symbol
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

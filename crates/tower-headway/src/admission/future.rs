@@ -5,27 +5,18 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
-use bytes::Bytes;
 use http::request::Parts;
-use http::{Request, Response, StatusCode, response};
-use http_body::Body;
+use http::{Request, Response};
 use pin_project::pin_project;
 use tower::BoxError;
-use tower_headway_core::headers::{Clock, Reading};
-use tower_headway_core::{Moment, Outcome};
 
-use super::pass::{Above, Held};
-use super::queue::Standing;
-use super::wait::{Client, Waiting};
-use super::{Answer, Ending, Pass, Stage};
-use crate::attempt_timeout::{Timekeeper, Timer};
-use crate::deadline::Timing;
-use crate::event;
-use crate::journal::Intent;
+use super::Stage;
+use super::attempt::{Attempt, Queued};
+use super::wait::Client;
+use crate::engine::Plan;
 use crate::layer::Output;
-use crate::{BoxFuture, Error, HttpClient, ResponseBody, classify, clock};
+use crate::{BoxFuture, Error, HttpClient, ResponseBody, classify};
 
 /// The future of [`Pace`](crate::pace::Pace), [`Quota`](crate::quota::Quota),
 /// [`Breaker`](crate::breaker::Breaker) and [`Concurrency`](crate::concurrency::Concurrency).
@@ -34,35 +25,21 @@ use crate::{BoxFuture, Error, HttpClient, ResponseBody, classify, clock};
 #[pin_project]
 pub struct LimitFuture<S, B, F, R> {
     stage: Arc<Stage>,
-    /// Kept apart, so that waiting asks nothing of its type.
+    /// Kept after sending, for another attempt. It is away while the request waits.
+    client: Option<S>,
+    // These lie side by side and not in an enum, since moving them between its variants would cost
+    // more than deciding does.
+    request: Option<Parts>,
     body: Option<B>,
     #[pin]
-    state: State<S, F, R>,
+    sent: Option<F>,
+    attempt: Attempt,
+    detour: Option<Detour<S, R>>,
 }
 
-#[pin_project(project = Projection, project_replace = Owned)]
-enum State<S, F, R> {
-    New {
-        client: S,
-        request: Parts,
-    },
-    Waiting(BoxFuture<Result<Admitted<S>, Error>>),
-    Sent {
-        #[pin]
-        future: F,
-        held: Held,
-        timer: Option<Box<Timer>>,
-    },
+enum Detour<S, R> {
+    Waiting(BoxFuture<(S, Result<Queued, Error>)>),
     Peeking(BoxFuture<Output<R>>),
-    Done,
-}
-
-struct Admitted<S> {
-    client: S,
-    request: Parts,
-    pass: Pass,
-    above: Above,
-    keeper: Option<Timekeeper>,
 }
 
 struct Erased<'a, S, B>(&'a mut S, PhantomData<fn(B)>);
@@ -78,209 +55,151 @@ impl<S: HttpClient<B>, B> Client for Erased<'_, S, B> {
 }
 
 impl<S, B, F, R> LimitFuture<S, B, F, R> {
-    pub(super) fn new(stage: Arc<Stage>, client: S, request: Parts, body: B) -> Self {
-        Self { stage, body: Some(body), state: State::New { client, request } }
+    #[inline]
+    pub(super) fn new(
+        stage: Arc<Stage>,
+        client: S,
+        request: Option<Parts>,
+        body: Option<B>,
+    ) -> Self {
+        Self {
+            stage,
+            client: Some(client),
+            request,
+            body,
+            attempt: Attempt::default(),
+            sent: None,
+            detour: None,
+        }
+    }
+
+    /// Gives a future that is idle, or has ended, an attempt to make. `plan` is that of its route.
+    #[inline]
+    pub(crate) fn start(self: Pin<&mut Self>, plan: &Arc<Plan>, request: &Parts, body: B) {
+        let this = self.project();
+        this.attempt.expect(plan);
+        (*this.request, *this.body) = (Some(request.clone()), Some(body));
     }
 }
 
-impl<S> Admitted<S> {
-    fn start<B: 'static>(
-        stage: &Arc<Stage>,
-        mut client: S,
-        mut request: Parts,
-        body: &mut Option<B>,
-        cx: &mut Context<'_>,
-    ) -> Result<State<S, S::Future, S::ResponseBody>, Error>
-    where
-        S: HttpClient<B>,
-    {
-        let now = clock::now();
-        let above = Above::take_from(&mut request);
-        let mut pass = stage.pass(&request, &above).inspect_err(|_| above.give_back(now))?;
-        let keeper =
-            Timing::adopt(&mut request, &pass.demand.plan.settings, now).map(Timekeeper::take_over);
-        let deadline = keeper.as_ref().map_or(Moment::NEVER, Timekeeper::deadline);
-        let declared = pass.intent.as_ref().is_none_or(Intent::is_standing);
-        if declared
-            && now < deadline
-            && above.is_fresh(now)
-            && pass.take(now, Standing::NEWCOMER)
-            && pass.prepay(now, false)
-        {
-            match client.poll_ready(cx) {
-                Poll::Ready(Ok(())) => {
-                    return Ok(Self { client, request, pass, above, keeper }.send(stage, body));
-                }
-                Poll::Ready(Err(error)) => {
-                    above.give_back(now);
-                    return Err(classify::error(&pass.demand.plan.settings, error.into(), false));
-                }
-                Poll::Pending => client = client.clone(),
+impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody> {
+    /// Sends a new request if its limits and the client have room, and otherwise has it wait.
+    #[inline]
+    fn admit(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Result<(), Error> {
+        let this = self.as_mut().project();
+        let (Some(request), Some(client)) = (this.request, this.client) else { return Ok(()) };
+        let ready = client.poll_ready(cx).map_err(Into::into);
+        match this.attempt.admit(this.stage, request, ready) {
+            Ok(None) => {
+                self.send();
+                Ok(())
             }
+            Ok(Some(queued)) => self.wait(Ok(queued)),
+            Err(error) => self.wait(Err(error)),
         }
-        let (stage, mut admitted) = (stage.clone(), Self { client, request, pass, above, keeper });
-        Ok(State::Waiting(Box::pin(async move {
-            let Self { client, request, pass, above, .. } = &mut admitted;
-            Waiting { stage: &stage, request, pass, above, deadline }
-                .run(&mut Erased(client, PhantomData))
-                .await?;
-            Ok(admitted)
-        })))
     }
 
-    fn send<B>(
-        self,
-        stage: &Arc<Stage>,
-        body: &mut Option<B>,
-    ) -> State<S, S::Future, S::ResponseBody>
-    where
-        S: HttpClient<B>,
-    {
-        let Self { mut client, mut request, mut pass, above, keeper } = self;
-        let Some(body) = body.take() else { return State::Done };
-        pass.sent = true;
-        let held = above.hand_down(pass, stage, &mut request);
-        let timer = keeper.map(|keeper| Box::new(keeper.start()));
-        State::Sent { future: client.call(Request::from_parts(request, body)), held, timer }
+    #[inline]
+    fn send(self: Pin<&mut Self>) {
+        let mut this = self.project();
+        if let (Some(client), Some(body)) = (this.client, this.body.take())
+            && let Some(request) = this.request.take()
+        {
+            this.sent.set(Some(client.call(Request::from_parts(request, body))));
+        }
+    }
+
+    #[cold]
+    fn wait(self: Pin<&mut Self>, queued: Result<Queued, Error>) -> Result<(), Error> {
+        let this = self.project();
+        *this.request = None;
+        // A clone has nothing reserved.
+        let Some(mut client) = this.client.take().as_ref().cloned() else { return Ok(()) };
+        let queued = queued.inspect_err(|_| *this.client = Some(client.clone()))?;
+        let stage = this.stage.clone();
+        *this.detour = Some(Detour::Waiting(Box::pin(async move {
+            let admitted = queued.wait(&stage, &mut Erased(&mut client, PhantomData)).await;
+            (client, admitted)
+        })));
+        Ok(())
+    }
+
+    #[cold]
+    fn poll_detour(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Output<S::ResponseBody>>> {
+        let this = self.as_mut().project();
+        let output = match this.detour {
+            Some(Detour::Waiting(waiting)) => match ready!(waiting.as_mut().poll(cx)) {
+                (client, Ok(queued)) => {
+                    (*this.client, *this.request) =
+                        (Some(client), Some(this.attempt.resume(this.stage, queued)));
+                    None
+                }
+                (ref client, Err(error)) => {
+                    *this.client = Some(client.clone());
+                    Some(Err(error))
+                }
+            },
+            Some(Detour::Peeking(peeking)) => Some(ready!(peeking.as_mut().poll(cx))),
+            None => None,
+        };
+        *this.detour = None;
+        if output.is_none() {
+            self.send();
+        }
+        Poll::Ready(output)
+    }
+
+    #[cold]
+    fn peek(self: Pin<&mut Self>, response: Response<S::ResponseBody>) {
+        let this = self.project();
+        let ((mut head, body), mut attempt) = (response.into_parts(), std::mem::take(this.attempt));
+        *this.detour = Some(Detour::Peeking(Box::pin(async move {
+            let (prefix, mut body) = classify::peek(body).await;
+            body.hold(attempt.conclude(&mut head, Some(prefix)));
+            Ok(Response::from_parts(head, body))
+        })));
     }
 }
 
 impl<S: HttpClient<B>, B: 'static> Future for LimitFuture<S, B, S::Future, S::ResponseBody> {
     type Output = Output<S::ResponseBody>;
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        self.as_mut().admit(cx)?;
         loop {
-            let next = match this.state.as_mut().project() {
-                Projection::New { .. } => match this.state.as_mut().project_replace(State::Done) {
-                    Owned::New { client, request } => {
-                        Admitted::start(this.stage, client, request, this.body, cx)?
+            if self.detour.is_some()
+                && let Some(output) = ready!(self.as_mut().poll_detour(cx))
+            {
+                return Poll::Ready(output);
+            }
+            let mut this = self.as_mut().project();
+            let Some(sent) = this.sent.as_mut().as_pin_mut() else { return Poll::Pending };
+            let error = match sent.poll(cx) {
+                Poll::Ready(Ok(response)) => {
+                    this.sent.set(None);
+                    if this.attempt.took_shortcut() {
+                        return Poll::Ready(Ok(response.map(ResponseBody::new)));
                     }
-                    _ => State::Done,
-                },
-                Projection::Waiting(waiting) => {
-                    ready!(waiting.as_mut().poll(cx))?.send(this.stage, this.body)
-                }
-                Projection::Sent { future, timer, .. } => {
-                    let result = match (future.poll(cx), timer) {
-                        (Poll::Ready(result), _) => result.map_err(Into::into),
-                        (Poll::Pending, Some(timer)) => Err(ready!(timer.poll(cx)).into()),
-                        (Poll::Pending, None) => return Poll::Pending,
-                    };
-                    let Owned::Sent { held, .. } = this.state.as_mut().project_replace(State::Done)
-                    else {
+                    let (mut head, body) = response.into_parts();
+                    if this.attempt.wants_body(this.stage, &head) {
+                        self.as_mut().peek(Response::from_parts(head, body));
                         continue;
-                    };
-                    let Some((pass, above)) = held.into_passes() else { continue };
-                    let (head, body) = match result {
-                        Ok(response) => response.into_parts(),
-                        Err(error) => return Poll::Ready(Err(fail(pass, error))),
-                    };
-                    this.stage.below.note_response();
-                    if !classify::wants_body(&pass.demand.plan.settings, &head) {
-                        return Poll::Ready(Ok(conclude(
-                            pass,
-                            head,
-                            None,
-                            ResponseBody::new(body),
-                        )));
                     }
-                    forewarn(&pass, &above, &head);
-                    State::Peeking(Box::pin(async move {
-                        let (prefix, body) = classify::peek(body).await;
-                        Ok(conclude(pass, head, Some(prefix), body))
-                    }))
+                    let mut body = ResponseBody::new(body);
+                    body.hold(this.attempt.conclude(&mut head, None));
+                    return Poll::Ready(Ok(Response::from_parts(head, body)));
                 }
-                Projection::Peeking(peeking) => return peeking.as_mut().poll(cx),
-                Projection::Done => return Poll::Pending,
+                Poll::Ready(Err(error)) => error.into(),
+                Poll::Pending => ready!(this.attempt.poll_timer(cx)).into(),
             };
-            this.state.set(next);
+            this.sent.set(None);
+            return Poll::Ready(Err(this.attempt.fail(this.stage, error)));
         }
     }
-}
-
-/// Pauses on a throttle's head alone, so that nothing is sent while its body is being read, and the
-/// pause is not lost if the caller goes away meanwhile.
-fn forewarn(pass: &Pass, above: &Above, head: &response::Parts) {
-    let clock = Clock::new(&head.headers, &clock::wall, Duration::ZERO, true);
-    let wait = (head.status == StatusCode::TOO_MANY_REQUESTS)
-        .then(|| pass.demand.plan.settings.read(&head.headers, &clock).retry_after());
-    let Some(wait) = wait.flatten() else { return };
-    let warn = |pass: &Pass| {
-        pass.claims
-            .iter()
-            .for_each(|claim| claim.gate.update(|limit| limit.expect_pause(clock::now(), wait)));
-    };
-    above.passes.iter().for_each(|lent| lent.lock().iter().for_each(warn));
-    warn(pass);
-}
-
-fn fail(mut pass: Pass, error: BoxError) -> Error {
-    let lowest = Error::find(&*error).is_none();
-    let error = classify::error(&pass.demand.plan.settings, error, true);
-    pass.conclude_intent(error.may_have_been_applied());
-    if let Some(outcome) = error.outcome() {
-        let now = clock::now();
-        let fair = !error.is_rushed();
-        pass.settle(
-            now,
-            &if fair {
-                Ending::Failed { sent: outcome != Outcome::NotSent }
-            } else {
-                Ending::Abandoned
-            },
-        );
-        pass.demand.emit_attempted(outcome, None, lowest);
-    }
-    error
-}
-
-fn conclude<R>(
-    mut pass: Pass,
-    mut head: response::Parts,
-    prefix: Option<Bytes>,
-    mut body: ResponseBody<R>,
-) -> Response<ResponseBody<R>>
-where
-    R: Body<Error: Into<BoxError>>,
-{
-    settle(&mut pass, &mut head, prefix);
-    if pass.granted_at().is_some() {
-        body.hold(pass);
-    }
-    Response::from_parts(head, body)
-}
-
-fn settle(pass: &mut Pass, head: &mut response::Parts, prefix: Option<Bytes>) {
-    let now = clock::now();
-    let Pass { demand, reads_quotas, .. } = &*pass;
-    let settings = &demand.plan.settings;
-    let mut reading = Reading::default();
-    if *reads_quotas
-        || !head.status.is_success()
-        || head.headers.contains_key("grpc-status")
-        || !settings.rules.is_empty()
-    {
-        let round_trip = now.since(pass.granted_at().unwrap_or(now));
-        reading = settings
-            .read(&head.headers, &Clock::new(&head.headers, &clock::wall, round_trip, true));
-    }
-    let assessment = classify::response(settings, head, &reading, prefix);
-    let cost = assessment.cost(settings, head.status, demand.cost);
-    let answer = Answer {
-        status: head.status,
-        headers: &head.headers,
-        reading: &reading,
-        assessment: &assessment,
-        cost,
-    };
-    pass.settle(now, &Ending::Answered(&answer));
-    #[cfg(feature = "metrics")]
-    event::metrics::record_quotas(pass.demand.origin.address(), reading.quotas());
-    let lowest = event::is_unreported(&mut head.extensions);
-    pass.demand.emit_attempted(assessment.outcome, Some(head.status), lowest);
-    pass.conclude_intent(assessment.may_have_applied(Some(head.status)));
-    assessment.leave_on(head);
 }
 
 impl<S, B, F, R> fmt::Debug for LimitFuture<S, B, F, R> {

@@ -100,9 +100,8 @@ impl<L: Limit + ?Sized> Gate<L> {
         standing: Standing<'_>,
     ) -> Option<Receipt> {
         let mut state = self.state.lock();
-        if state.queue.is_none() {
-            let fits = state.check(now, demand) == Verdict::Go;
-            return fits.then(|| state.limit.take(now, demand, standing.waiter.is_some()));
+        if state.queue.is_none() && state.share.as_ref().is_none_or(|share| share.is_open()) {
+            return state.limit.try_take(now, demand, standing.waiter.is_some());
         }
         let sight = Some(state.look(now, demand, standing)).filter(Sight::admits)?;
         if let Some(line) = state
@@ -114,6 +113,13 @@ impl<L: Limit + ?Sized> Gate<L> {
             line.note_live_admission();
         }
         Some(state.limit.take(now, demand, standing.waiter.is_some()))
+    }
+
+    /// Lets `take` admit a request, unless others are waiting.
+    #[inline]
+    pub(crate) fn if_unqueued(&self, take: impl FnOnce(&mut L) -> bool) -> bool {
+        let mut state = self.state.lock();
+        state.queue.is_none() && take(&mut state.limit)
     }
 
     pub(super) fn give_back(&self, now: Moment, receipt: Receipt, demand: &Demand) {

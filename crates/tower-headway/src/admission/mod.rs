@@ -7,10 +7,12 @@
 //! Requests with the same claims wait in one lane, and only a lane's head is ever awake. It holds a
 //! place in the queue of the gate that blocks it and in no other, so it holds up nobody who could go.
 
+mod attempt;
 mod claims;
 mod future;
 mod gate;
 mod lane;
+mod loan;
 mod pass;
 mod payment;
 mod queue;
@@ -28,8 +30,8 @@ use tower_headway_core::{Cost, Moment, Outcome, Receipt, Verdict};
 
 pub use self::future::LimitFuture;
 pub(crate) use self::gate::Gate;
+use self::loan::{Above, Below};
 pub(crate) use self::pass::Pass;
-use self::pass::{Above, Below};
 pub(crate) use self::table::{Figured, Table, Tables};
 use crate::classify::Assessment;
 use crate::engine::{Engine, Plan};
@@ -37,7 +39,7 @@ use crate::event::EventKind;
 use crate::key::Origin;
 use crate::shared::Shareable;
 use crate::status::Status;
-use crate::{Error, HttpClient, Overrides, Priority};
+use crate::{Error, HttpClient, Overrides, Priority, clock};
 
 /// The state of one limit for one key.
 pub(crate) trait Limit: Shareable + Send + 'static {
@@ -45,6 +47,11 @@ pub(crate) trait Limit: Shareable + Send + 'static {
 
     /// Notes a request that `check` let go. `waited` is whether it had to queue.
     fn take(&mut self, now: Moment, demand: &Demand, waited: bool) -> Receipt;
+
+    /// Both at once, in one dynamic call.
+    fn try_take(&mut self, now: Moment, demand: &Demand, waited: bool) -> Option<Receipt> {
+        (self.check(now, demand) == Verdict::Go).then(|| self.take(now, demand, waited))
+    }
 
     /// Undoes `take` for a request that was not sent.
     fn give_back(&mut self, now: Moment, receipt: Receipt, demand: &Demand);
@@ -87,6 +94,7 @@ pub(crate) trait Limit: Shareable + Send + 'static {
 pub(crate) struct Demand {
     pub(crate) plan: Arc<Plan>,
     pub(crate) origin: Origin,
+    pub(crate) origin_digest: u64,
     pub(crate) cost: Cost,
     pub(crate) shape: Shape,
     pub(crate) batch: bool,
@@ -99,11 +107,13 @@ pub(crate) struct Demand {
 pub(crate) struct FailedBefore;
 
 impl Demand {
+    #[inline]
     pub(crate) fn new(plan: Arc<Plan>, request: &Parts) -> Self {
         let overrides = request.extensions.get::<Overrides>();
         let settings = &plan.settings;
         Self {
             origin: Origin::of(request),
+            origin_digest: Origin::digest(request),
             cost: overrides.map_or(settings.default_cost, |overrides| {
                 overrides.cost.or(settings.default_cost)
             }),
@@ -163,24 +173,54 @@ pub(crate) struct News {
 /// Adds to a pass the gates of one kind of limit.
 pub(crate) type Claimer = fn(&mut Pass, &Parts) -> Result<(), Error>;
 
+/// The limits of one layer.
+pub(crate) struct Limits {
+    pub(crate) claimers: &'static [Claimer],
+    /// Admits a request that overrides nothing, where the limits have room and need not hear how it
+    /// ends. That spares it a pass.
+    pub(crate) shortcut: Option<Shortcut>,
+}
+
+type Shortcut = fn(&Plan, &Parts, Moment) -> bool;
+
+impl Limits {
+    pub(crate) const NONE: Self = Self::of(&[]);
+
+    pub(crate) const fn of(claimers: &'static [Claimer]) -> Self {
+        Self { claimers, shortcut: None }
+    }
+}
+
 /// One layer's place in a stack.
 struct Stage {
     engine: Arc<Engine>,
-    claimers: &'static [Claimer],
+    limits: &'static Limits,
     below: Below,
 }
 
 impl Stage {
-    fn pass(&self, request: &Parts, above: &Above) -> Result<Pass, Error> {
-        let plan = self.engine.plan(request);
-        let mut pass = Pass::new(Demand::new(plan, request));
+    #[inline]
+    fn claim(&self, pass: &mut Pass, request: &Parts, above: &Above) -> Result<(), Error> {
         pass.intent = request.extensions.get().cloned();
-        for claim in self.claimers {
-            claim(&mut pass, request)?;
+        for claim in self.limits.claimers {
+            claim(pass, request)?;
         }
         // One layer may stand twice in a stack. A request that waited for itself would never go.
-        pass.claims.retain(|claim| !above.claims(&claim.gate));
-        Ok(pass)
+        if !above.is_empty() {
+            pass.claims.retain(|claim| !above.claims(&claim.gate));
+        }
+        Ok(())
+    }
+
+    /// Whether the request has been admitted with no pass, since nothing will want one.
+    #[inline]
+    fn takes_shortcut(&self, request: &Parts, above: &Above) -> bool {
+        let Some(admit) = self.limits.shortcut.filter(|_| self.below.is_absent()) else {
+            return false;
+        };
+        let now = clock::now();
+        let admit = |plan: &Arc<Plan>| plan.is_unattended(request) && admit(plan, request, now);
+        above.is_fresh(now) && self.engine.with_plan(request, admit)
     }
 }
 
@@ -192,9 +232,9 @@ pub(crate) struct Admission<S> {
 }
 
 impl<S> Admission<S> {
-    pub(crate) fn new(engine: &Arc<Engine>, claimers: &'static [Claimer], inner: S) -> Self {
+    pub(crate) fn new(engine: &Arc<Engine>, limits: &'static Limits, inner: S) -> Self {
         Self {
-            stage: Arc::new(Stage { engine: engine.clone(), claimers, below: Below::default() }),
+            stage: Arc::new(Stage { engine: engine.clone(), limits, below: Below::default() }),
             inner,
         }
     }
@@ -208,6 +248,16 @@ impl<S> Admission<S> {
         &self.stage.engine
     }
 
+    /// A future that has no attempt to make yet.
+    #[inline]
+    pub(crate) fn idle<B, F, R>(&self) -> LimitFuture<S, B, F, R>
+    where
+        S: Clone,
+    {
+        LimitFuture::new(self.stage.clone(), self.inner.clone(), None, None)
+    }
+
+    #[inline]
     pub(crate) fn send<B>(
         &self,
         request: Parts,
@@ -216,6 +266,6 @@ impl<S> Admission<S> {
     where
         S: HttpClient<B>,
     {
-        LimitFuture::new(self.stage.clone(), self.inner.clone(), request, body)
+        LimitFuture::new(self.stage.clone(), self.inner.clone(), Some(request), Some(body))
     }
 }

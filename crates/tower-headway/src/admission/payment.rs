@@ -22,7 +22,12 @@ pub(super) struct Payment {
 
 impl Pass {
     /// Whether the ledger need not be asked, since it has been paid, or can be out of leases, or is away.
+    #[inline]
     pub(super) fn prepay(&mut self, now: Moment, queued: bool) -> bool {
+        self.demand.plan.fleet.is_none() || self.prepay_fleet(now, queued)
+    }
+
+    fn prepay_fleet(&mut self, now: Moment, queued: bool) -> bool {
         let Some(fleet) = &self.demand.plan.fleet else { return true };
         if self.payment.as_ref().is_some_and(|payment| now.since(payment.at) <= STALE) {
             return true;

@@ -109,7 +109,17 @@ pub(super) struct Queue {
 
 impl Queue {
     pub(super) fn park(&mut self, line: u64, rank: u64, parked: Parked) {
-        self.lines.entry(line).or_default().class(parked.demand.batch).insert(rank, parked);
+        let (waiting, batch) = (self.lines.entry(line).or_default(), parked.demand.batch);
+        // A live call may be standing back for the batch request that this one now goes before.
+        if batch
+            && waiting
+                .batch
+                .first_key_value()
+                .is_some_and(|(first, owed)| rank < *first && owed.waiter.is_owed())
+        {
+            waiting.wake_first();
+        }
+        waiting.class(batch).insert(rank, parked);
     }
 
     pub(super) fn unpark(&mut self, line: u64, batch: bool, rank: u64) {

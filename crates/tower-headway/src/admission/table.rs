@@ -1,7 +1,7 @@
 //! The gates of one limit, by key, and their passage through reloads.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use dashmap::DashMap;
@@ -43,35 +43,63 @@ pub(crate) struct Table<L: Figured> {
     definition: RwLock<Arc<Definition<L::Figures>>>,
     drained: Option<Moment>,
     gates: DashMap<u64, Arc<Gate<L>>, foldhash::fast::FixedState>,
+    /// Most clients only ever use one key, and are spared the map and its lock.
+    first: OnceLock<(u64, Arc<Gate<L>>)>,
     len: AtomicUsize,
     /// The size after the last sweep, and its time.
     swept: Mutex<(usize, Moment)>,
 }
 
 impl<L: Figured> Table<L> {
-    pub(crate) fn get(&self, request: &Parts, origin: &Origin) -> Option<Arc<Gate<L>>> {
-        self.gates.get(&self.keyer.digest(request, origin)).map(|gate| gate.clone())
+    pub(crate) fn get(&self, request: &Parts) -> Option<Arc<Gate<L>>> {
+        self.visit(request, Arc::clone)
+    }
+
+    /// Looks at the request's gate, if it has one.
+    #[inline]
+    pub(crate) fn visit<T>(
+        &self,
+        request: &Parts,
+        visit: impl FnOnce(&Arc<Gate<L>>) -> T,
+    ) -> Option<T> {
+        self.visit_key(self.keyer.digest(request, Origin::digest(request)), visit)
+    }
+
+    #[inline]
+    fn visit_key<T>(&self, key: u64, visit: impl FnOnce(&Arc<Gate<L>>) -> T) -> Option<T> {
+        match self.first.get() {
+            Some((first, gate)) if *first == key => Some(visit(gate)),
+            _ => self.gates.get(&key).map(|gate| visit(&gate)),
+        }
     }
 
     /// The request's gate, which is made if need be.
+    #[inline]
     pub(crate) fn gate(&self, request: &Parts, demand: &Demand) -> Result<Arc<Gate<L>>, Error> {
         let gate = self.find_or_make(request, demand)?;
         if L::SHARED && demand.plan.fleet.is_some() {
-            let definition = self.definition.read().clone();
-            gate.share(digest(&definition.id), || {
-                let mut digester = Digester::default().with(definition.id.as_bytes());
-                self.keyer.feed(request, &demand.origin, |piece| digester.add(piece));
-                digester.finish()
-            });
+            self.share(&gate, request, demand);
         }
         Ok(gate)
     }
 
+    fn share(&self, gate: &Gate<L>, request: &Parts, demand: &Demand) {
+        let definition = self.definition.read().clone();
+        gate.share(digest(&definition.id), || {
+            let mut digester = Digester::default().with(definition.id.as_bytes());
+            self.keyer.feed(request, &demand.origin, |piece| digester.add(piece));
+            digester.finish()
+        });
+    }
+
+    #[inline]
     fn find_or_make(&self, request: &Parts, demand: &Demand) -> Result<Arc<Gate<L>>, Error> {
-        let key = self.keyer.digest(request, &demand.origin);
-        if let Some(gate) = self.gates.get(&key) {
-            return Ok(gate.clone());
-        }
+        let key = self.keyer.digest(request, demand.origin_digest);
+        self.visit_key(key, Arc::clone).map_or_else(|| self.make(key, demand), Ok)
+    }
+
+    #[cold]
+    fn make(&self, key: u64, demand: &Demand) -> Result<Arc<Gate<L>>, Error> {
         self.make_room(&demand.plan)
             .inspect_err(|error| demand.emit(&EventKind::Refused { kind: error.kind() }))?;
         // The definition is read under the entry's lock, so a reload cannot miss the new gate.
@@ -84,6 +112,7 @@ impl<L: Figured> Table<L> {
                 L::new(&definition.figures, self.drained),
             ))
         });
+        self.first.get_or_init(|| (key, gate.clone()));
         Ok(gate.clone())
     }
 
@@ -104,7 +133,11 @@ impl<L: Figured> Table<L> {
             });
             *swept = (self.len.load(Ordering::Relaxed), now);
         }
-        if self.len.load(Ordering::Relaxed) < max {
+        // The first key is never evicted, but takes no room while it is idle.
+        let spare = self.first.get().is_some_and(|(_, gate)| {
+            Arc::strong_count(gate) <= 2 && gate.read(|limit| limit.is_idle(now, plan))
+        });
+        if self.len.load(Ordering::Relaxed) < max + usize::from(spare) {
             return Ok(());
         }
         let message =
@@ -202,6 +235,7 @@ impl<L: Figured> Tables<L> {
                 definition: RwLock::new(definition.clone()),
                 drained: replaces.then_some(now),
                 gates: DashMap::default(),
+                first: OnceLock::new(),
                 len: AtomicUsize::new(0),
                 swept: Mutex::new((0, now)),
             };

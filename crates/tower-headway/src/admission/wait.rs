@@ -13,10 +13,10 @@ use tracing::Span;
 use super::claims::{Claims, Place, Watch};
 use super::gate::Sight;
 use super::lane::{Seat, draw_ticket};
-use super::pass::Above;
+use super::loan::Above;
 use super::payment::{Bill, STALE};
 use super::queue::{Standing, Waiter};
-use super::{Pass, Stage, refusal};
+use super::{Demand, Pass, Stage, refusal};
 use crate::engine::Common;
 use crate::event::{EventKind, trace};
 use crate::journal::Intent;
@@ -192,15 +192,18 @@ impl Waiting<'_> {
         let rank = stay.seat.as_ref().and_then(Seat::rank);
         // Only the head changes lanes, so that those behind it keep their order.
         let leads = stay.seat.is_none() || rank.is_some();
-        if leads && self.pass.demand.plan.is_superseded() {
-            *self.pass = self.stage.pass(self.request, self.above)?;
-            (stay.claims, stay.watch) = (self.claims(), None);
-        }
         // Those behind hear of a long pause from the head's leaving, unless their deadline is nearer.
+        // Watching comes first, so that no news falls between it and a look.
         if rank.is_some() || self.deadline != Moment::NEVER {
             stay.watch.get_or_insert_with(|| stay.claims.watch(stay.ticket, &stay.waiter));
         } else {
             stay.watch = None;
+        }
+        if leads && self.pass.demand.plan.is_superseded() {
+            *self.pass = Pass::new(Demand::new(self.stage.engine.plan(self.request), self.request));
+            self.stage.claim(self.pass, self.request, self.above)?;
+            (stay.claims, stay.watch) = (self.claims(), None);
+            return Ok(Step::Wait(now));
         }
         let standing = Standing { rank: rank.unwrap_or(stay.ticket), waiter: Some(&stay.waiter) };
         let (sights, own_rank) = (stay.claims.look(now, standing, self.deadline)?, standing.rank);
@@ -301,9 +304,7 @@ impl Waiting<'_> {
     }
 
     fn each_pass(&mut self, mut visit: impl FnMut(&mut Pass)) {
-        for lent in &self.above.passes {
-            lent.lock().iter_mut().for_each(&mut visit);
-        }
+        self.above.each_pass(&mut visit);
         visit(self.pass);
     }
 

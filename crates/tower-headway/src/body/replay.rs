@@ -34,10 +34,12 @@ pub(crate) struct Tape {
 }
 
 impl Recording {
+    #[inline]
     pub(crate) fn new(body: RequestBody, room: usize) -> Self {
-        if let Kind::Whole(bytes) = body.0 {
-            return Self::Whole(bytes);
-        }
+        if let Kind::Whole(bytes) = body.0 { Self::Whole(bytes) } else { Self::tape(body, room) }
+    }
+
+    fn tape(body: RequestBody, room: usize) -> Self {
         Self::Tape(Arc::new(Mutex::new(Tape {
             size: body.size_hint(),
             source: body,
@@ -52,6 +54,7 @@ impl Recording {
     }
 
     /// The body for the present attempt.
+    #[inline]
     pub(crate) fn body(&self) -> RequestBody {
         RequestBody(match self {
             Self::Whole(bytes) => Kind::Whole(bytes.clone()),

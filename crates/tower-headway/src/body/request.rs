@@ -29,6 +29,7 @@ pub(super) enum Kind {
 
 impl RequestBody {
     /// A body with no bytes.
+    #[inline]
     pub fn empty() -> Self {
         Self::default()
     }
@@ -90,6 +91,7 @@ impl RequestBody {
 }
 
 impl Default for RequestBody {
+    #[inline]
     fn default() -> Self {
         Self(Kind::Whole(Bytes::new()))
     }

@@ -73,9 +73,10 @@ impl<B: Body<Error: Into<BoxError>>> ResponseBody<B> {
         Self { kind: Kind::Peeked(Box::new(body)), slots: None }
     }
 
-    pub(crate) fn hold(&mut self, slots: Pass) {
-        if !self.is_end_stream() {
-            self.slots = Some(Box::new(slots));
+    #[inline]
+    pub(crate) fn hold(&mut self, slots: Option<Box<Pass>>) {
+        if slots.is_some() && !self.is_end_stream() {
+            self.slots = slots;
         }
     }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::header::CONTENT_TYPE;
 use http::response::Parts;
-use http::{HeaderMap, StatusCode};
+use http::{HeaderMap, HeaderName, StatusCode};
 use http_body::Body;
 use tower::BoxError;
 use tower_headway_core::headers::{self, Reading};
@@ -27,6 +27,8 @@ use crate::policy::Settings;
 /// How much of a body is read to classify it, before and after decompression, and for how long.
 const PEEK_BYTES: usize = 64 * 1024;
 const PEEK_TIME: Duration = Duration::from_secs(1);
+
+static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 
 /// Marks a response to a request other than ours, which a client below made on a redirect. It says
 /// nothing of whether ours was applied.
@@ -73,6 +75,7 @@ impl Assessment {
     }
 
     /// The assessment that a layer below has left on a response.
+    #[inline]
     pub(crate) fn of(extensions: &http::Extensions) -> Self {
         extensions.get().copied().unwrap_or(Self::SUCCESS)
     }
@@ -97,6 +100,7 @@ impl Assessment {
     }
 
     /// What a request that declared `declared` cost, or `None` if the server does not charge for it.
+    #[inline]
     pub(crate) fn cost(
         &self,
         settings: &Settings,
@@ -109,7 +113,19 @@ impl Assessment {
     }
 }
 
+/// Whether a response is a success of which nothing more is to be said.
+#[inline]
+pub(crate) fn is_plain_success(settings: &Settings, response: &Parts) -> bool {
+    let Settings { rules, costs, retry, .. } = settings;
+    response.status.is_success()
+        && (rules.is_empty() && costs.actual_header.is_none() && costs.actual_field.is_none())
+        && !retry.statuses.iter().any(|status| *status == response.status.as_u16())
+        && !response.headers.contains_key(&GRPC_STATUS)
+        && response.extensions.get::<Assessment>().is_none()
+}
+
 /// Whether the policy needs to see this response's body.
+#[inline]
 pub(crate) fn wants_body(settings: &Settings, response: &Parts) -> bool {
     let costed = settings.costs.actual_field.is_some() && response.status.is_success();
     let ruled = || {
@@ -188,7 +204,7 @@ fn by_head(settings: &Settings, response: &Parts, reading: &Reading) -> Assessme
         code if settings.retry.statuses.contains(&code) => Outcome::Transient,
         400.. => Outcome::Permanent,
         // A gRPC call that fails at once has its status in the head.
-        _ => match header(headers, "grpc-status") {
+        _ => match header(headers, GRPC_STATUS.as_str()) {
             None | Some("0") => Outcome::Success,
             Some("8") => Outcome::Throttled,
             Some("14") => Outcome::Transient,

@@ -14,7 +14,7 @@ use crate::deadline::Timing;
 use crate::layer::Output;
 use crate::policy::Settings;
 use crate::retry::Attempts;
-use crate::{Error, Headway, Overrides, RequestBody, clock, credential, journal, repeat};
+use crate::{Error, Headway, Overrides, RequestBody, credential, journal, repeat};
 
 const MAX_HOPS: u8 = 10;
 
@@ -37,7 +37,7 @@ pub(super) async fn follow(
     let (mut request, body) = request.into_parts();
     let plan = stack.handle().engine.plan(&request);
     // One deadline for all the hops.
-    Timing::adopt(&mut request, &plan.settings, clock::now());
+    Timing::adopt(&mut request, &plan.settings);
     let (write, applied) =
         (repeat::is_write(&request, &plan.settings), Arc::<AtomicBool>::default());
     let redirects = Redirects {

@@ -14,6 +14,13 @@ use super::{Event, EventKind};
 /// The most origins that get a label of their own. The rest are `other`.
 const MAX_ORIGINS: usize = 100;
 
+/// Labels are dear, and the feature may be on for another crate's sake. The metrics crate does not
+/// say whether a recorder is installed, but its stand-in for one has no size.
+#[inline]
+pub(super) fn has_recorder() -> bool {
+    metrics::with_recorder(|recorder| size_of_val(recorder) > 0)
+}
+
 fn origin_label(origin: &str) -> SharedString {
     static KNOWN: LazyLock<RwLock<HashSet<Arc<str>>>> = LazyLock::new(Default::default);
     let mut known = KNOWN.read();

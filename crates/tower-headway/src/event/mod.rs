@@ -6,6 +6,7 @@ pub(crate) mod trace;
 
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
@@ -136,9 +137,16 @@ pub(crate) fn is_unreported(response: &mut http::Extensions) -> bool {
     #[derive(Clone)]
     struct Reported;
     // A mark costs an allocation.
-    let matters = cfg!(feature = "metrics")
-        || tracing::enabled!(target: "tower_headway", tracing::Level::TRACE);
-    matters && response.insert(Reported).is_none()
+    is_reporting() && response.insert(Reported).is_none()
+}
+
+#[inline]
+fn is_reporting() -> bool {
+    #[cfg(feature = "metrics")]
+    if metrics::has_recorder() {
+        return true;
+    }
+    tracing::enabled!(target: "tower_headway", tracing::Level::TRACE)
 }
 
 type Hook = Arc<dyn Fn(&Event<'_>) + Send + Sync>;
@@ -147,17 +155,27 @@ type Hook = Arc<dyn Fn(&Event<'_>) + Send + Sync>;
 #[derive(Default)]
 pub(crate) struct Observer {
     hooks: ArcSwap<Vec<Hook>>,
+    hooked: AtomicBool,
 }
 
 impl Observer {
     pub(crate) fn add(&self, hook: &Hook) {
         self.hooks.rcu(|hooks| hooks.iter().chain([hook]).cloned().collect::<Vec<_>>());
+        self.hooked.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether anything wants to hear of each attempt.
+    #[inline]
+    pub(crate) fn is_watching(&self) -> bool {
+        self.hooked.load(Ordering::Relaxed) || is_reporting()
     }
 
     pub(crate) fn emit(&self, event: &Event<'_>) {
         trace::event(event);
         #[cfg(feature = "metrics")]
-        metrics::record(event);
+        if metrics::has_recorder() {
+            metrics::record(event);
+        }
         self.tell_hooks(event);
     }
 

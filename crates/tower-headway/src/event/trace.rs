@@ -12,6 +12,7 @@ use crate::layer::Output;
 use crate::retry::Attempts;
 
 /// Covers a call's attempts and all its waits.
+#[inline]
 pub(crate) fn call_span(request: &Parts, route: Option<&str>) -> Span {
     tracing::debug_span!(
         target: "tower_headway",
@@ -26,6 +27,7 @@ pub(crate) fn call_span(request: &Parts, route: Option<&str>) -> Span {
     )
 }
 
+#[inline]
 pub(crate) fn record_end<R>(span: &Span, result: &Output<R>) {
     if span.is_disabled() {
         return;
@@ -81,7 +83,11 @@ pub(super) fn event(event: &Event<'_>) {
             log!(DEBUG, http.request.resend_count = attempts, headway.wait = ?wait, message = "retrying");
         }
         EventKind::Paused { duration } => {
-            log!(INFO, headway.wait = duration.map(tracing::field::debug), message = "paused by the server");
+            log!(
+                INFO,
+                headway.wait = duration.map(tracing::field::debug),
+                message = "paused by the server"
+            );
         }
         EventKind::QuotaLow { quota } => log!(
             WARN,

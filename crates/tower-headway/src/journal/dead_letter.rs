@@ -34,7 +34,7 @@ pub(crate) async fn send_or_keep<N: Stack>(
     let settings = &plan.settings;
     let most = settings.journal.max_body_bytes as usize;
     let body = Recording::new(body, most);
-    let result = below.dispatch(request.clone(), body.body()).await;
+    let result = below.dispatch(plan.clone(), request.clone(), body.body()).await;
     if !is_dead(&result, !request.method.is_safe()) {
         return result;
     }

@@ -65,8 +65,8 @@ pub(crate) async fn send_once<N: Stack>(
     mut body: RequestBody,
 ) -> Output<N::Body> {
     let settings = &plan.settings;
-    let deadline = Timing::adopt(&mut request, settings, clock::now())
-        .map_or(Moment::NEVER, |timing| timing.deadline);
+    let deadline =
+        Timing::adopt(&mut request, settings).map_or(Moment::NEVER, |timing| timing.deadline);
     let (start, whole) = clock::until(deadline, body.read_ahead(PROVEN_BYTES))
         .await
         .ok_or_else(deadline::expired)??;
@@ -76,7 +76,7 @@ pub(crate) async fn send_once<N: Stack>(
     if !has_key(&request, settings) && replaying.is_none() {
         if !storable {
             // A login is made afresh each time.
-            return below.dispatch(request, body).await;
+            return below.dispatch(plan, request, body).await;
         } else if !whole {
             return Err(Error::new(
                 ErrorKind::InvalidRequest,
@@ -173,7 +173,7 @@ impl Write {
             };
             let mut request = self.request.clone();
             request.extensions.insert(intent.clone());
-            let sent = below.dispatch(request, body.body());
+            let sent = below.dispatch(self.plan.clone(), request, body.body());
             let mut sending = pin!(async {
                 let result = sent.await;
                 if intent.was_overtaken() && body.rewind() {

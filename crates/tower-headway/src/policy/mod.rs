@@ -165,6 +165,16 @@ impl Policy {
 }
 
 impl Settings {
+    pub(crate) fn is_plain(&self) -> bool {
+        let Self { rules, costs, retry, queue, .. } = self;
+        rules.is_empty()
+            && (costs.actual_header.is_none()
+                && costs.actual_field.is_none()
+                && costs.free_statuses.is_empty())
+            && (retry.deadline.is_none() && retry.attempt_timeout.is_none())
+            && queue.priority == crate::Priority::Live
+    }
+
     pub(crate) fn read(&self, headers: &HeaderMap, clock: &Clock<'_>) -> Reading {
         headers::read(
             headers,

@@ -29,7 +29,7 @@ pub use tower_headway_core::headers::{Reading, ReportedQuota};
 use tower_headway_core::quota::{Ask, Reply, Shape, Tracker};
 use tower_headway_core::{Cause, Moment, Outcome, Receipt, Verdict};
 
-use crate::admission::{Answer, Demand, Ending, Figured, Limit, News, Pass};
+use crate::admission::{Answer, Demand, Ending, Figured, Limit, Limits, News, Pass};
 use crate::engine::Plan;
 use crate::status::Status;
 use crate::{Error, EventKind, clock, key};
@@ -40,7 +40,7 @@ const ENDLESS: Duration = Duration::from_secs(100 * 365 * 86_400);
 crate::layer::limit_layer! {
     /// Holds requests back before the server has to refuse one, as the policy's
     /// [quota settings](crate::policy::Quota) direct. It needs no configuration.
-    QuotaLayer => Quota, claim
+    QuotaLayer => Quota, Limits::of(&[claim])
 }
 
 pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
@@ -49,8 +49,10 @@ pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
     pass.demand.shape = Shape::new(&request.method, request.uri.path());
     pass.reads_quotas = true;
     pass.claim_gate(gate);
-    let former =
-        pass.demand.plan.paused.iter().filter_map(|table| table.get(request, &pass.demand.origin));
+    if pass.demand.plan.paused.is_empty() {
+        return Ok(());
+    }
+    let former = pass.demand.plan.paused.iter().filter_map(|table| table.get(request));
     let paused: Vec<_> =
         former.filter(|gate| gate.read(|limit| limit.is_paused(clock::now()))).collect();
     paused.into_iter().for_each(|gate| pass.claim_gate(gate));
@@ -59,6 +61,7 @@ pub(crate) fn claim(pass: &mut Pass, request: &Parts) -> Result<(), Error> {
 
 pub(crate) struct QuotaLimit(pub(crate) Tracker);
 
+#[inline]
 pub(crate) fn ask(demand: &Demand, now: Moment) -> Ask<'_> {
     Ask {
         shape: demand.shape,
@@ -76,8 +79,8 @@ impl QuotaLimit {
 
     /// The response's headers as read against `Date`, once the local clock has caused a throttle.
     fn reread(&self, demand: &Demand, answer: &Answer<'_>) -> Option<Reading> {
-        let clock = Clock::new(answer.headers, &clock::wall, Duration::ZERO, false);
-        (!self.0.trusts_local_clock()).then(|| demand.plan.settings.read(answer.headers, &clock))
+        let clock = || Clock::new(answer.headers, &clock::wall, Duration::ZERO, false);
+        (!self.0.trusts_local_clock()).then(|| demand.plan.settings.read(answer.headers, &clock()))
     }
 }
 
@@ -101,6 +104,13 @@ impl Limit for QuotaLimit {
         demand: &Demand,
         ending: &Ending<'_>,
     ) -> News {
+        if let Ending::Answered(answer) = ending
+            && answer.assessment.outcome == Outcome::Success
+            && answer.reading.quotas().is_empty()
+            && self.0.settle_carefree(now, receipt)
+        {
+            return News::default();
+        }
         let (nothing, reread);
         let reply = match ending {
             Ending::Answered(answer) => {
@@ -146,6 +156,9 @@ impl Limit for QuotaLimit {
             }
         };
         let change = self.0.settle(now, receipt, &ask(demand, now), &reply);
+        if change.paused.is_none() && change.low.is_empty() {
+            return News { rouse: change.upheaval, events: Vec::new() };
+        }
         let paused = change.paused.map(|pause| EventKind::Paused {
             duration: Some(pause).filter(|pause| *pause < ENDLESS),
         });

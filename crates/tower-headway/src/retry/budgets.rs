@@ -7,7 +7,7 @@ use tower_headway_core::Moment;
 use tower_headway_core::budget::{Budget, Income};
 
 use crate::clock;
-use crate::key::{Origin, digest};
+use crate::key::Origin;
 use crate::policy::Settings;
 
 /// The most origins whose budgets are kept apart. Any more share one.
@@ -28,16 +28,17 @@ fn income(settings: &Settings) -> Option<Income> {
         .map(|per_call| Income { per_call, per_second: settings.retry.budget_per_second.into() })
 }
 
-fn origin(request: &Parts) -> u64 {
-    digest(Origin::of(request).address())
-}
-
 impl Budgets {
+    #[inline]
     pub(super) fn earn(&self, request: &Parts, settings: &Settings) {
-        let Some(income) = income(settings).filter(|_| self.any.load(Ordering::Relaxed)) else {
-            return;
-        };
-        let (key, mut owing) = (origin(request), self.owing.lock());
+        if self.any.load(Ordering::Relaxed) {
+            self.repay(request, settings);
+        }
+    }
+
+    fn repay(&self, request: &Parts, settings: &Settings) {
+        let Some(income) = income(settings) else { return };
+        let (key, mut owing) = (Origin::digest(request), self.owing.lock());
         if let Some(budget) = owing.get_mut(&key) {
             budget.earn(income);
             if budget.is_full(income, clock::now()) {
@@ -49,7 +50,7 @@ impl Budgets {
 
     pub(super) fn spend(&self, request: &Parts, settings: &Settings, now: Moment) -> bool {
         let Some(income) = income(settings) else { return true };
-        let (mut key, mut owing) = (origin(request), self.owing.lock());
+        let (mut key, mut owing) = (Origin::digest(request), self.owing.lock());
         if owing.len() >= MAX_ORIGINS && !owing.contains_key(&key) {
             owing.retain(|_, budget| !budget.is_full(income, now));
             key = if owing.len() >= MAX_ORIGINS { 0 } else { key };

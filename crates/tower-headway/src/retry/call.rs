@@ -1,15 +1,21 @@
 //! The loop over one call's attempts.
 
+use std::ops::ControlFlow;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use http::StatusCode;
 use http::request::Parts;
+use http::{Response, StatusCode};
+use http_body::Body;
+use pin_project::pin_project;
+use tower::BoxError;
 use tower_headway_core::{Moment, Outcome};
-use tracing::Instrument;
+use tracing::Span;
 
 use super::{Attempt, Attempts, Stop};
-use crate::admission::{Admission, FailedBefore};
+use crate::admission::{Admission, FailedBefore, LimitFuture};
 use crate::body::Recording;
 use crate::classify::Assessment;
 use crate::deadline::Timing;
@@ -18,7 +24,7 @@ use crate::event::trace;
 use crate::journal::Intent;
 use crate::layer::Output;
 use crate::repeat::Repeatable;
-use crate::{Error, ErrorKind, EventKind, HttpClient, Overrides, RequestBody, clock};
+use crate::{BoxFuture, Error, ErrorKind, EventKind, HttpClient, Overrides, RequestBody, clock};
 
 struct Call {
     plan: Arc<Plan>,
@@ -28,55 +34,101 @@ struct Call {
     attempts: Attempts,
     /// How many waits have been backoffs, and the last of them.
     backoffs: (u32, Duration),
+    /// The cause to give if the next attempt is refused.
+    last_error: Option<Error>,
 }
 
-pub(super) async fn run<S: HttpClient<RequestBody>>(
-    below: Admission<S>,
-    request: Parts,
-    body: RequestBody,
-) -> Output<S::ResponseBody> {
-    let plan = below.engine().plan(&request);
-    let span = trace::call_span(&request, plan.settings.route.as_deref());
-    let result = attempts(below, plan, request, body).instrument(span.clone()).await;
-    trace::record_end(&span, &result);
-    result
+/// A call's attempts, one after another.
+#[pin_project]
+pub(super) struct Calling<S: HttpClient<RequestBody>> {
+    #[pin]
+    attempt: LimitFuture<S, RequestBody, S::Future, S::ResponseBody>,
+    call: Call,
+    span: Span,
+    phase: Phase,
 }
 
-async fn attempts<S: HttpClient<RequestBody>>(
-    below: Admission<S>,
-    plan: Arc<Plan>,
-    mut request: Parts,
-    body: RequestBody,
-) -> Output<S::ResponseBody> {
-    let settings = &plan.settings;
-    plan.common.budgets.earn(&request, settings);
-    let mut call = Call {
-        deadline: Timing::adopt(&mut request, settings, clock::now())
-            .map_or(Moment::NEVER, |timing| timing.deadline),
-        body: Recording::new(body, settings.retry.max_replay_bytes as usize),
-        attempts: Attempts {
-            made: Vec::new(),
-            stop: Stop::Succeeded,
-            may_have_been_applied: request
-                .extensions
-                .get()
-                .is_some_and(Intent::may_have_been_applied),
-        },
-        backoffs: (0, Duration::ZERO),
-        request,
-        plan,
-    };
-    let mut last_error = None;
-    loop {
-        let result = below.send(call.request.clone(), call.body.body()).await;
+enum Phase {
+    New,
+    Attempting,
+    BackingOff(BoxFuture<()>),
+}
+
+impl<S: HttpClient<RequestBody>> Calling<S> {
+    #[inline]
+    pub(super) fn new(
+        below: &Admission<S>,
+        plan: Arc<Plan>,
+        request: Parts,
+        body: RequestBody,
+    ) -> Self {
+        let span = trace::call_span(&request, plan.settings.route.as_deref());
+        let body = Recording::new(body, plan.settings.retry.max_replay_bytes as usize);
+        let attempts =
+            Attempts { made: Vec::new(), stop: Stop::Succeeded, may_have_been_applied: false };
+        let (deadline, backoffs) = (Moment::NEVER, (0, Duration::ZERO));
+        let call = Call { plan, request, body, deadline, attempts, backoffs, last_error: None };
+        Self { attempt: below.idle(), call, span, phase: Phase::New }
+    }
+}
+
+impl<S: HttpClient<RequestBody>> Future for Calling<S> {
+    type Output = Output<S::ResponseBody>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let mut this = self.project();
+        let (call, _entered) = (this.call, this.span.enter());
+        loop {
+            match this.phase {
+                Phase::New => call.begin(),
+                Phase::BackingOff(backoff) => ready!(backoff.as_mut().poll(cx)),
+                Phase::Attempting => {}
+            }
+            if !matches!(this.phase, Phase::Attempting) {
+                this.attempt.as_mut().start(&call.plan, &call.request, call.body.body());
+                *this.phase = Phase::Attempting;
+            }
+            let mut result = ready!(this.attempt.as_mut().poll(cx));
+            let succeeded = |response: &Response<_>| {
+                Assessment::of(response.extensions()).outcome == Outcome::Success
+            };
+            if !(call.attempts.made.is_empty() && result.as_ref().is_ok_and(succeeded)) {
+                result = match call.after(result) {
+                    ControlFlow::Break(result) => result,
+                    ControlFlow::Continue(backoff) => {
+                        *this.phase = Phase::BackingOff(backoff);
+                        continue;
+                    }
+                };
+            }
+            trace::record_end(this.span, &result);
+            return Poll::Ready(result);
+        }
+    }
+}
+
+impl Call {
+    #[inline]
+    fn begin(&mut self) {
+        let Self { plan, request, .. } = self;
+        plan.common.budgets.earn(request, &plan.settings);
+        self.deadline =
+            Timing::adopt(request, &plan.settings).map_or(Moment::NEVER, |timing| timing.deadline);
+        self.attempts.may_have_been_applied =
+            request.extensions.get().is_some_and(Intent::may_have_been_applied);
+    }
+
+    /// Ends the call with `result`, or gives what to await before the next attempt.
+    #[cold]
+    fn after<R>(&mut self, result: Output<R>) -> ControlFlow<Output<R>, BoxFuture<()>>
+    where
+        R: Body<Error: Into<BoxError>> + Send + 'static,
+    {
         let (mut assessment, status) = match result.as_ref().map_err(Error::outcome) {
             Ok(response) => (Assessment::of(response.extensions()), Some(response.status())),
             Err(Some(outcome)) => (Assessment::plain(outcome), None),
-            Err(None) => return result.map_err(|error| call.refused(error.after(last_error))),
+            Err(None) => return ControlFlow::Break(result.map_err(|error| self.refused(error))),
         };
-        if assessment.outcome == Outcome::Success && call.attempts.made.is_empty() {
-            return result;
-        }
         // A retry layer below may have made attempts before the one that it reports.
         let inner =
             result.as_ref().map_or_else(Error::attempts, |response| response.extensions().get());
@@ -84,26 +136,27 @@ async fn attempts<S: HttpClient<RequestBody>>(
             assessment.unprocessed = false;
         }
         let now = clock::now();
-        let wait = match call.decide(now, &assessment, status) {
+        let wait = match self.decide(now, &assessment, status) {
             Ok(wait) => wait,
-            Err(stop) => return call.finish(stop, &assessment, result),
+            Err(stop) => return ControlFlow::Break(self.finish(stop, &assessment, result)),
         };
-        match result {
-            Ok(response) => {
-                last_error = None;
-                // Boxed, so that calls which never retry do not carry its state.
-                Box::pin(response.into_body().drain(call.deadline.since(now))).await;
+        let discarded;
+        (discarded, self.last_error) = match result {
+            Ok(response) => (Some(response.into_body().drain(self.deadline.since(now))), None),
+            Err(error) => (None, Some(error)),
+        };
+        let intent = self.request.extensions.get::<Intent>().cloned();
+        ControlFlow::Continue(Box::pin(async move {
+            if let Some(discarded) = discarded {
+                discarded.await;
             }
-            Err(error) => last_error = Some(error),
-        }
-        if let Some(intent) = call.request.extensions.get::<Intent>().cloned() {
-            Box::pin(intent.withdraw()).await;
-        }
-        Box::pin(clock::sleep_until(now + wait)).await;
+            if let Some(intent) = intent {
+                intent.withdraw().await;
+            }
+            clock::sleep_until(now + wait).await;
+        }))
     }
-}
 
-impl Call {
     /// Records an attempt, and returns the wait before the next or the reason for making none.
     fn decide(
         &mut self,
@@ -173,16 +226,16 @@ impl Call {
         Ok(wait)
     }
 
-    fn refused(mut self, error: Error) -> Error {
+    fn refused(&mut self, error: Error) -> Error {
         self.attempts.stop = if error.kind() == ErrorKind::DeadlineExceeded {
             Stop::Deadline
         } else {
             Stop::Refused
         };
-        error.with_attempts(self.attempts)
+        error.after(self.last_error.take()).with_attempts(self.attempts.clone())
     }
 
-    fn finish<R>(mut self, stop: Stop, last: &Assessment, result: Output<R>) -> Output<R> {
+    fn finish<R>(&mut self, stop: Stop, last: &Assessment, result: Output<R>) -> Output<R> {
         self.attempts.stop = stop;
         let failed = !matches!(last.outcome, Outcome::Success | Outcome::Permanent);
         match result {
@@ -192,13 +245,15 @@ impl Call {
                     ErrorKind::Exhausted,
                     format!("gave up with status {status} at attempt {made}: {stop}"),
                 );
-                Err(error.with_retry_after(last.wait.or(last.reset)).with_attempts(self.attempts))
+                Err(error
+                    .with_retry_after(last.wait.or(last.reset))
+                    .with_attempts(self.attempts.clone()))
             }
             Ok(mut response) => {
-                response.extensions_mut().insert(self.attempts);
+                response.extensions_mut().insert(self.attempts.clone());
                 Ok(response)
             }
-            Err(error) => Err(error.with_attempts(self.attempts)),
+            Err(error) => Err(error.with_attempts(self.attempts.clone())),
         }
     }
 }

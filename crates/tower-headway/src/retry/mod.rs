@@ -28,8 +28,8 @@ use http::request::Parts;
 
 pub use self::attempts::{Attempt, Attempts, Stop};
 pub(crate) use self::budgets::Budgets;
-use crate::admission::Admission;
-use crate::engine::Engine;
+use crate::admission::{Admission, Limits};
+use crate::engine::{Engine, Plan};
 use crate::future::ResponseFuture;
 use crate::layer::Stack;
 use crate::{HttpClient, RequestBody};
@@ -38,7 +38,7 @@ crate::layer::layer! {
     /// Retries throttles, transient failures and network errors, as the policy's
     /// [retry settings](crate::policy::Retry) direct. It never repeats a write that may have been
     /// applied, unless the server honours its key.
-    RetryLayer => Retry(Retrying<S>) = |engine, inner| Retrying(Admission::new(engine, &[], inner))
+    RetryLayer => Retry(Retrying<S>) = |engine, inner| Retrying(Admission::new(engine, &Limits::NONE, inner))
 }
 crate::layer::stack_service!(Retry);
 
@@ -52,7 +52,13 @@ impl<S: HttpClient<RequestBody>> Stack for Retrying<S> {
         self.0.engine()
     }
 
-    fn dispatch(&self, request: Parts, body: RequestBody) -> ResponseFuture<Self::Body> {
-        ResponseFuture::new(call::run(self.0.clone(), request, body))
+    #[inline]
+    fn dispatch(
+        &self,
+        plan: Arc<Plan>,
+        request: Parts,
+        body: RequestBody,
+    ) -> ResponseFuture<Self::Body> {
+        ResponseFuture::new(call::Calling::new(&self.0, plan, request, body))
     }
 }

@@ -91,6 +91,10 @@ impl Share {
         digest((self.id, group, demand.batch))
     }
 
+    pub(crate) fn is_open(&self) -> bool {
+        self.closures.is_empty()
+    }
+
     pub(crate) fn check(&self, now: Moment, group: u64, demand: &Demand) -> Verdict {
         let applies =
             |closure: &&Closure| now < closure.until && closure.seat == self.seat(group, demand);
@@ -160,6 +164,7 @@ impl Share {
         spare: u64,
         waiting: u64,
     ) {
+        self.closures.retain(|closure| now < closure.until);
         let lease = self.lease(demand);
         // What is left of the last one must not outlive its own time.
         if now >= lease.until || lease.left < terms.cost {
