@@ -157,7 +157,7 @@ impl Redis {
 
     /// The braces put all our keys in one Cluster slot, so that a script may touch any of them.
     pub(crate) fn key(&self, name: &str) -> String {
-        format!("{}:{{{FORMAT}:{}}}:{name}", self.prefix, self.prefix)
+        [&self.prefix, ":{", FORMAT, ":", &self.prefix, "}:", name].concat()
     }
 
     pub(crate) async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, Failure> {

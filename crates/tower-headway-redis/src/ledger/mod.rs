@@ -1,163 +1,46 @@
 //! Puts petitions and notes to the scripts.
 
-use std::sync::LazyLock;
-use std::time::Duration;
+mod wire;
 
-use serde_json::{Value, json};
+use std::sync::LazyLock;
+
 use tower_headway_core::Moment;
-use tower_headway_core::ledger::{
-    Count, Fact, GRACE, Hold, Kind, Ledger, Note, Petition, Refusal, Turn, Want,
-};
-use tower_headway_core::pace::{Algorithm, LATENESS};
+use tower_headway_core::ledger::{Ledger, Note, Petition, Turn};
 use tower_headway_core::store::StoreFuture;
 
+use self::wire::Quick;
 use crate::Redis;
 use crate::connection::Script;
 
+const QUICK_CODE: &str = include_str!("quick.lua");
 const ACQUIRE_CODE: &str = concat!(include_str!("limits.lua"), include_str!("acquire.lua"));
 const TELL_CODE: &str = concat!(include_str!("limits.lua"), include_str!("tell.lua"));
+static QUICK: LazyLock<Script> = LazyLock::new(|| Script::new(QUICK_CODE));
 static ACQUIRE: LazyLock<Script> = LazyLock::new(|| Script::new(ACQUIRE_CODE));
 static TELL: LazyLock<Script> = LazyLock::new(|| Script::new(TELL_CODE));
 
 const UNEXPECTED: &str = "Redis gave an answer that our scripts do not";
 
-/// Within what Lua's numbers hold exactly, also when added to the time.
-fn bounded(number: impl Into<u128>) -> u64 {
-    number.into().min(1 << 51) as u64
-}
-
-fn micros(duration: Duration) -> u64 {
-    bounded(duration.as_micros())
-}
-
-fn kind(kind: &Kind) -> &'static str {
-    match kind {
-        Kind::Rate(spec, _) => match spec.algorithm() {
-            Algorithm::SlidingWindow => "sliding",
-            Algorithm::FixedWindow => "fixed",
-            _ => "bucket",
-        },
-        Kind::Slots(_) => "slots",
-        Kind::Quota { .. } => "quota",
-        Kind::Route => "route",
-        Kind::Pause => "pause",
-    }
-}
-
-/// Ids are strings, since Lua's numbers would round them.
-fn hold(Hold { id, cost, life }: Hold) -> Value {
-    json!({ "id": id.to_string(), "cost": bounded(cost), "life": micros(life) })
-}
-
-fn merged(mut object: Value, more: Value) -> Value {
-    if let (Value::Object(object), Value::Object(more)) = (&mut object, more) {
-        object.extend(more);
-    }
-    object
-}
-
-fn want(want: &Want) -> Value {
-    let particular = match want.kind {
-        Kind::Rate(spec, missed) => json!({
-            "figures": {
-                "capacity": bounded(spec.capacity()),
-                "time": 1e6 * match spec.algorithm() {
-                    Algorithm::TokenBucket => spec.interval_secs(),
-                    _ => spec.window().as_secs_f64(),
-                },
-                "transit": micros(spec.transit()),
-                "lateness": micros(LATENESS),
-            },
-            "missed": { "born": missed.born, "if_kept": missed.if_kept, "if_lost": missed.if_lost },
-        }),
-        Kind::Slots(max) => json!({ "figures": { "capacity": max } }),
-        Kind::Quota { floor, probe_every } => {
-            json!({ "floor": bounded(floor), "figures": { "probe_every": micros(probe_every) } })
-        }
-        Kind::Route | Kind::Pause => Value::Null,
-    };
-    let common = json!({
-        "key": want.key,
-        "kind": kind(&want.kind),
-        "cost": bounded(want.cost),
-        "seat": want.seat.to_string(),
-        "floor": 0,
-        "hold": want.hold.map_or(Value::Bool(false), hold),
-    });
-    merged(common, particular)
-}
-
-fn note(now: Moment, note: &Note) -> Value {
-    let age = |at: &Moment| micros(now.since(*at));
-    let ahead = |at: &Moment| micros(at.since(now));
-    let fact = match &note.fact {
-        Fact::Held(of, held) => json!({ "fact": "held", "kind": kind(of), "hold": hold(*held) }),
-        Fact::Freed(freed) => json!({ "fact": "freed", "hold": hold(*freed) }),
-        Fact::Left(seat) => json!({ "fact": "left", "seat": seat.to_string() }),
-        Fact::Paused { until, forget_at } => {
-            json!({ "fact": "paused", "wait": ahead(until), "keep_for": ahead(forget_at) })
-        }
-        Fact::Cleared => json!({ "fact": "cleared" }),
-        Fact::Corrected { by, sent } => json!({ "fact": "corrected", "by": by, "age": age(sent) }),
-        Fact::Reported { report, sent } => json!({
-            "fact": "reported",
-            "age": age(sent),
-            "left": bounded(report.left),
-            "limit": bounded(report.limit.unwrap_or(u64::MAX)),
-            "reopens_in": ahead(&report.reopens),
-            "stated": report.stated,
-            "refill": report.refill / 1e6,
-        }),
-        Fact::Unreported(cost) => json!({ "fact": "unreported", "cost": bounded(*cost) }),
-        Fact::Routed(quota) => json!({ "fact": "routed", "quota": quota.as_deref().unwrap_or("") }),
-    };
-    merged(json!({ "key": note.key }), fact)
-}
-
-fn petition(petition: &Petition) -> Value {
-    json!({
-        "worker": petition.worker.to_string(),
-        "wants": petition.wants.iter().map(want).collect::<Value>(),
-        "count": bounded(petition.count.max(1)),
-        "waited": petition.waited,
-        "grace": micros(GRACE),
-    })
-}
-
-fn notes(now: Moment, notes: &[Note]) -> Value {
-    json!({
-        "id": rand::random::<u64>().to_string(),
-        "notes": notes.iter().map(|one| note(now, one)).collect::<Value>(),
-        "grace": micros(GRACE),
-    })
-}
-
-fn turn(answer: &[u64]) -> Option<Turn> {
-    let (&[admitted, index, wait, spent_for], counts) = answer.split_first_chunk()?;
-    let refusal = Refusal {
-        index: index.try_into().ok()?,
-        wait: Duration::from_micros(wait),
-        spent_for: (spent_for > 0).then(|| Duration::from_micros(spent_for)),
-    };
-    Some(Turn {
-        admitted: if admitted > 0 { Ok(admitted) } else { Err(refusal) },
-        counts: counts.as_chunks().0.iter().map(|&[born, left]| Count { born, left }).collect(),
-    })
-}
-
 #[doc(hidden)]
 impl Ledger for Redis {
     fn acquire<'a>(&'a self, petition: &'a Petition) -> StoreFuture<'a, Turn> {
-        let input = self::petition(petition).to_string();
         Box::pin(async move {
-            let answer: Vec<u64> = self.eval(&ACQUIRE, &[self.key("")], &input).await?;
-            Ok(turn(&answer).ok_or(UNEXPECTED)?)
+            if let Some(Quick { keys, arguments }) = Quick::of(petition) {
+                let keys: Vec<_> = keys.into_iter().map(|key| self.key(key)).collect();
+                let answer: Vec<u64> = self.eval(&QUICK, &keys, arguments).await?;
+                if let Some(turn) = Quick::turn(petition, &answer) {
+                    return Ok(turn);
+                }
+            }
+            let input = wire::petition(petition).to_string();
+            let answer: Vec<u64> = self.eval(&ACQUIRE, &[self.key("")], input).await?;
+            Ok(wire::turn(&answer).ok_or(UNEXPECTED)?)
         })
     }
 
     fn tell<'a>(&'a self, now: Moment, notes: &'a [Note]) -> StoreFuture<'a, ()> {
-        let input = self::notes(now, notes).to_string();
-        Box::pin(async move { Ok(self.eval(&TELL, &[self.key("")], &input).await?) })
+        let input = wire::notes(now, notes).to_string();
+        Box::pin(async move { Ok(self.eval(&TELL, &[self.key("")], input).await?) })
     }
 
     fn listen(&self, worker: u64) -> StoreFuture<'_, Option<(u64, String)>> {

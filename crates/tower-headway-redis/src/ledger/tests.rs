@@ -1,11 +1,13 @@
 //! The scripts in a real server, with their reading of its clock replaced by a time that we give.
 
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use tower_headway_core::ledger::Missed;
-use tower_headway_core::pace::{Pacer, Spec};
+use redis::{FromRedisValue, ToRedisArgs};
+use tower_headway_core::ledger::{Fact, Hold, Kind, Missed, Want};
+use tower_headway_core::pace::{Algorithm, Pacer, Spec};
 use tower_headway_core::{Rate, Verdict};
 
 use super::*;
@@ -39,21 +41,42 @@ impl Server {
         panic!("redis-server does not answer");
     }
 
-    async fn run<T: redis::FromRedisValue>(&self, code: &str, input: Value, at: Duration) -> T {
+    async fn run<T: FromRedisValue>(
+        &self,
+        code: &str,
+        keys: &[&str],
+        input: impl ToRedisArgs,
+        at: Duration,
+    ) -> T {
         let code =
             code.replace("redis.call('TIME')", &format!("{{ 1800000000, {} }}", at.as_micros()));
-        let mut eval = redis::cmd("EVAL");
-        self.1.run(eval.arg(code).arg(1).arg(self.1.key("")).arg(input.to_string())).await.unwrap()
+        let keys: Vec<_> = keys.iter().map(|key| self.1.key(key)).collect();
+        self.1.run(redis::cmd("EVAL").arg(code).arg(keys.len()).arg(keys).arg(input)).await.unwrap()
     }
 
-    async fn acquire(&self, wants: &[Want], waited: bool, at: Duration) -> Result<u64, Refusal> {
-        let asked = petition(&Petition { worker: 1, wants: wants.to_vec(), count: 1, waited });
-        turn(&self.run::<Vec<u64>>(ACQUIRE_CODE, asked, at).await).unwrap().admitted
+    /// Also says whether the quick script admitted it.
+    async fn acquire(&self, wants: &[Want], waited: bool, at: Duration) -> (Turn, bool) {
+        let petition = Petition { worker: 1, wants: wants.to_vec(), count: 1, waited };
+        if let Some(Quick { keys, arguments }) = Quick::of(&petition)
+            && let Some(turn) = Quick::turn(
+                &petition,
+                &self.run::<Vec<u64>>(QUICK_CODE, &keys, arguments, at).await,
+            )
+        {
+            return (turn, true);
+        }
+        let answer: Vec<u64> =
+            self.run(ACQUIRE_CODE, &[""], wire::petition(&petition).to_string(), at).await;
+        (wire::turn(&answer).unwrap(), false)
+    }
+
+    async fn admits(&self, want: Want, at: Duration) -> bool {
+        self.acquire(&[want], false, at).await.0.admitted.is_ok()
     }
 }
 
-fn rate(key: String, spec: Spec, cost: u64) -> Want {
-    Want::new(key, Kind::Rate(spec, Missed::default()), cost)
+fn rate(key: String, spec: Spec, cost: u64, born: u64) -> Want {
+    Want::new(key, Kind::Rate(spec, Missed { born, ..Missed::default() }), cost)
 }
 
 const ALGORITHMS: [Algorithm; 3] =
@@ -63,6 +86,7 @@ const ALGORITHMS: [Algorithm; 3] =
 #[ignore = "needs redis-server, which scripts/test installs"]
 async fn redis_admits_and_names_waits_as_the_local_limiters_do() {
     let server = Server::start().await;
+    let mut quick_ones = 0;
     for seed in 0..18 {
         let mut random = SmallRng::seed_from_u64(seed);
         // The sliding log rounds to 1/4096 of its window, which here divides every time.
@@ -75,14 +99,18 @@ async fn redis_admits_and_names_waits_as_the_local_limiters_do() {
         };
         let (mut limits, mut at, mut refusals) =
             ([limit(seed), limit(seed / 3)], Duration::ZERO, 0);
+        let mut born = 0;
         for step in 0..300 {
             let (cost, waited, now) =
                 (random.random_range(1..4), random.random(), Moment::START + at);
-            let wants = [0, 1].map(|place| rate(format!("{seed}/{place}"), limits[place].0, cost));
+            let wants =
+                [0, 1].map(|place| rate(format!("{seed}/{place}"), limits[place].0, cost, born));
             let local = limits
                 .iter()
                 .fold(Verdict::Go, |all, (spec, pacer)| all.and(pacer.check(spec, now, cost)));
-            let shared = server.acquire(&wants, waited, at).await;
+            let (Turn { admitted: shared, counts }, quick) =
+                server.acquire(&wants, waited, at).await;
+            (born, quick_ones) = (counts[0].born, quick_ones + u32::from(quick));
             match (local, shared) {
                 (Verdict::Go, Ok(1)) => {
                     for (spec, pacer) in &mut limits {
@@ -102,6 +130,7 @@ async fn redis_admits_and_names_waits_as_the_local_limiters_do() {
         }
         assert!((1..300).contains(&refusals), "seed {seed}");
     }
+    assert!(quick_ones > 0);
 }
 
 #[tokio::test]
@@ -109,16 +138,14 @@ async fn redis_admits_and_names_waits_as_the_local_limiters_do() {
 async fn notes_that_arrive_twice_free_and_refund_once() {
     let (server, at) = (Server::start().await, Duration::ZERO);
     let twice = async |key: &str, fact| {
-        let told = notes(Moment::START, &[Note { key: key.to_owned(), fact }]);
+        let told = wire::notes(Moment::START, &[Note { key: key.to_owned(), fact }]).to_string();
         for _ in 0..2 {
-            server.run::<()>(TELL_CODE, told.clone(), at).await;
+            server.run::<()>(TELL_CODE, &[""], &told, at).await;
         }
     };
     for (key, algorithm) in ["a", "b", "c"].into_iter().zip(ALGORITHMS) {
         let spec = Spec::new(algorithm, "10/day".parse().unwrap(), 10);
-        let fits = async |cost| {
-            server.acquire(&[rate(key.to_owned(), spec, cost)], false, at).await.is_ok()
-        };
+        let fits = async |cost| server.admits(rate(key.to_owned(), spec, cost, 0), at).await;
         assert!(fits(10).await);
         twice(key, Fact::Corrected { by: -3, sent: Moment::START }).await;
         assert_eq!((fits(4).await, fits(3).await), (false, true), "{algorithm:?}");
@@ -128,7 +155,7 @@ async fn notes_that_arrive_twice_free_and_refund_once() {
     let fits = async |id| {
         let want =
             Want { hold: Some(hold(id)), ..Want::new("slots".to_owned(), Kind::Slots(2), 1) };
-        server.acquire(&[want], false, at).await.is_ok()
+        server.admits(want, at).await
     };
     assert!(fits(1).await && fits(2).await);
     twice("slots", Fact::Freed(hold(1))).await;

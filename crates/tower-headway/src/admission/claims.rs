@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use http::request::Parts;
+use smallvec::SmallVec;
 use tower_headway_core::{Moment, Verdict};
 
 use super::gate::Sight;
@@ -74,12 +75,14 @@ impl Claims {
         now: Moment,
         standing: Standing<'_>,
         deadline: Moment,
-    ) -> Result<Vec<Sight>, Error> {
-        let look = |(gate, demand): &(Arc<Gate>, Arc<Demand>)| {
+    ) -> Result<SmallVec<[Sight; 4]>, Error> {
+        let mut sights = SmallVec::new();
+        for (gate, demand) in &self.gates {
             let sight = gate.look(now, demand, standing);
-            refusal::of(sight.verdict, gate, demand, now, deadline).map_or(Ok(sight), Err)
-        };
-        self.gates.iter().map(look).collect()
+            refusal::of(sight.verdict, gate, demand, now, deadline).map_or(Ok(()), Err)?;
+            sights.push(sight);
+        }
+        Ok(sights)
     }
 
     pub(super) fn lane(&self, sights: &[Sight]) -> u64 {

@@ -1,4 +1,5 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tower_headway_core::ledger::Want;
@@ -14,6 +15,8 @@ pub(crate) struct Gate<L: ?Sized = dyn Limit> {
     pub(crate) name: Arc<str>,
     /// The origin of the request that first used it.
     pub(crate) origin: Box<str>,
+    /// A digest of the definition under which it is shared with other workers, or zero.
+    shared_as: AtomicU64,
     state: Mutex<State<L>>,
 }
 
@@ -83,6 +86,7 @@ impl<L> Gate<L> {
         Self {
             name,
             origin: origin.into(),
+            shared_as: AtomicU64::new(0),
             state: Mutex::new(State { queue: None, share: None, limit }),
         }
     }
@@ -174,14 +178,17 @@ impl<L: Limit + ?Sized> Gate<L> {
 impl<L: Limit + ?Sized> Gate<L> {
     /// Gives the gate its key in the ledger, which changes with the `id` of its definition.
     pub(super) fn share(&self, id: u64, key: impl FnOnce() -> String) {
-        if self.with_share(|share, _| share.definition) != Some(id) {
-            let share = Box::new(Share::new(id, key()));
-            self.state.lock().share = Some(share);
+        if self.shared_as.load(Ordering::Acquire) != id {
+            let (key, mut state) = (key(), self.state.lock());
+            if self.shared_as.load(Ordering::Acquire) != id {
+                state.share = Some(Box::new(Share::new(key)));
+                self.shared_as.store(id, Ordering::Release);
+            }
         }
     }
 
     pub(super) fn is_shared(&self) -> bool {
-        self.state.lock().share.is_some()
+        self.shared_as.load(Ordering::Acquire) != 0
     }
 
     pub(crate) fn with_share<T>(&self, change: impl FnOnce(&mut Share, &mut L) -> T) -> Option<T> {

@@ -92,6 +92,11 @@ impl Pass {
         self.payment = None;
     }
 
+    /// The gates whose limits other workers share, if there are any.
+    pub(super) fn shared_gates(&self) -> impl Iterator<Item = &Arc<Gate>> {
+        self.claims.iter().map(|claim| &claim.gate).filter(|gate| gate.is_shared())
+    }
+
     pub(super) fn has_claim_on(&self, gate: &Arc<Gate>) -> bool {
         self.claims.iter().any(|claim| Arc::ptr_eq(&claim.gate, gate))
     }

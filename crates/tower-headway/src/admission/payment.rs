@@ -34,7 +34,7 @@ impl Pass {
         }
         self.payment = None;
         let (demand, mut holdings) = (&self.demand, Vec::new());
-        let shared = || self.claims.iter().map(|claim| &claim.gate).filter(|gate| gate.is_shared());
+        let shared = || self.shared_gates();
         if !fleet.is_alone(now) {
             let paid = shared().take_while(|gate| gate.spend(now, demand, queued)).count();
             if paid < shared().count() {
@@ -92,7 +92,7 @@ impl Bill {
 
     pub(super) fn add(&mut self, pass: &Pass, now: Moment) {
         let demand = Arc::new(pass.demand.clone());
-        for gate in pass.claims.iter().map(|claim| &claim.gate).filter(|gate| gate.is_shared()) {
+        for gate in pass.shared_gates() {
             let lease = gate.with_share(|share, limit| {
                 let terms = limit.terms(now, &demand)?;
                 Some((terms, share.expected(now, &demand, terms)))

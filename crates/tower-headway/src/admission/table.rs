@@ -84,8 +84,8 @@ impl<L: Figured> Table<L> {
     }
 
     fn share(&self, gate: &Gate<L>, request: &Parts, demand: &Demand) {
-        let definition = self.definition.read().clone();
-        gate.share(digest(&definition.id), || {
+        let definition = self.definition.read();
+        gate.share(digest(&definition.id) | 1, || {
             let mut digester = Digester::default().with(definition.id.as_bytes());
             self.keyer.feed(request, &demand.origin, |piece| digester.add(piece));
             digester.finish()

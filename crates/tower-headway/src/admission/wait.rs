@@ -16,7 +16,7 @@ use super::lane::{Seat, draw_ticket};
 use super::loan::Above;
 use super::payment::{Bill, STALE};
 use super::queue::{Standing, Waiter};
-use super::{Demand, Pass, Stage, refusal};
+use super::{Demand, Gate, Pass, Stage, refusal};
 use crate::engine::Common;
 use crate::event::{EventKind, trace};
 use crate::journal::Intent;
@@ -61,6 +61,17 @@ impl Drop for Counted {
 struct HeldUp {
     limit: Arc<str>,
     span: Span,
+}
+
+impl HeldUp {
+    fn announce(demand: &Demand, gate: &Gate, opens: Moment, now: Moment) -> Self {
+        let (span, at_least) =
+            (trace::wait_span(&gate.name), (opens != Moment::NEVER).then(|| opens.since(now)));
+        span.in_scope(|| {
+            demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least })
+        });
+        Self { limit: gate.name.clone(), span }
+    }
 }
 
 /// One stay in the queue. Dropping it gives up every place.
@@ -160,14 +171,10 @@ impl Waiting<'_> {
                         ),
                     }
                 }
-                Step::Take(_) if !stay.ready => {
-                    let readied =
-                        clock::until(self.deadline, poll_fn(|cx| client.poll_ready(cx))).await;
-                    let settings = &self.pass.demand.plan.settings;
-                    readied.transpose().map_err(|error| classify::error(settings, error, false))?;
-                    stay.ready = true;
-                }
                 Step::Take(rank) => {
+                    if !std::mem::replace(&mut stay.ready, true) && self.ready(client).await? {
+                        continue;
+                    }
                     if self.take(now, Standing { rank, waiter: Some(&stay.waiter) }) {
                         if self.pay(&stay, now, held_up.is_some()).await? {
                             return Ok(());
@@ -177,6 +184,18 @@ impl Waiting<'_> {
                 }
             }
         }
+    }
+
+    /// Readies the client, and says whether that took any time.
+    async fn ready(&self, client: &mut dyn Client) -> Result<bool, Error> {
+        let mut polls = 0;
+        let ready = poll_fn(|cx| {
+            polls += 1;
+            client.poll_ready(cx)
+        });
+        let readied = clock::until(self.deadline, ready).await.ok_or_else(deadline::expired)?;
+        readied.map_err(|error| classify::error(&self.pass.demand.plan.settings, error, false))?;
+        Ok(polls > 1)
     }
 
     /// Looks at every gate, and moves to the lane and the place that they call for.
@@ -193,41 +212,35 @@ impl Waiting<'_> {
         // Only the head changes lanes, so that those behind it keep their order.
         let leads = stay.seat.is_none() || rank.is_some();
         // Those behind hear of a long pause from the head's leaving, unless their deadline is nearer.
-        // Watching comes first, so that no news falls between it and a look.
-        if rank.is_some() || self.deadline != Moment::NEVER {
-            stay.watch.get_or_insert_with(|| stay.claims.watch(stay.ticket, &stay.waiter));
-        } else {
-            stay.watch = None;
+        if !leads && self.deadline == Moment::NEVER {
+            (stay.watch, stay.place) = (None, None);
+            return Ok(Step::Wait(Moment::NEVER));
         }
         if leads && self.pass.demand.plan.is_superseded() {
             *self.pass = Pass::new(Demand::new(self.stage.engine.plan(self.request), self.request));
             self.stage.claim(self.pass, self.request, self.above)?;
             (stay.claims, stay.watch) = (self.claims(), None);
-            return Ok(Step::Wait(now));
         }
-        let standing = Standing { rank: rank.unwrap_or(stay.ticket), waiter: Some(&stay.waiter) };
-        let (sights, own_rank) = (stay.claims.look(now, standing, self.deadline)?, standing.rank);
+        let own_rank = rank.unwrap_or(stay.ticket);
+        let sights = stay.claims.look(
+            now,
+            Standing { rank: own_rank, waiter: Some(&stay.waiter) },
+            self.deadline,
+        )?;
         let lane = stay.claims.lane(&sights);
-        if leads
-            && stay.seat.as_ref().is_none_or(|seat| seat.id() != lane)
+        let moves = leads
             && stay.claims.home().is_some()
-        {
+            && stay.seat.as_ref().is_none_or(|seat| seat.id() != lane);
+        if moves {
             self.join(stay, lane, &sights, now)?;
-            return Ok(Step::Wait(now));
         }
         if held_up.is_none()
             && let Some((gate, opens)) = stay.claims.obstacle(&sights, now)
         {
-            let at_least = (opens != Moment::NEVER).then(|| opens.since(now));
-            let HeldUp { span, .. } = held_up
-                .insert(HeldUp { limit: gate.name.clone(), span: trace::wait_span(&gate.name) });
-            span.in_scope(|| {
-                self.pass
-                    .demand
-                    .emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least })
-            });
+            *held_up = Some(HeldUp::announce(&self.pass.demand, gate, opens, now));
         }
         let until = match &stay.seat {
+            _ if moves => return Ok(Step::Wait(now)),
             Some(_) if rank.is_none() => {
                 stay.place = None;
                 Some(Moment::NEVER)
@@ -235,7 +248,15 @@ impl Waiting<'_> {
             Some(seat) => stay.claims.park(seat, &sights, &mut stay.place, now),
             None => None,
         };
-        Ok(until.map_or(Step::Take(own_rank), Step::Wait))
+        match until {
+            None => Ok(Step::Take(own_rank)),
+            // It looks once more before it sleeps, since news may have come before it watched.
+            Some(_) if stay.watch.is_none() => {
+                stay.watch = Some(stay.claims.watch(stay.ticket, &stay.waiter));
+                Ok(Step::Wait(now))
+            }
+            Some(until) => Ok(Step::Wait(until)),
+        }
     }
 
     /// Takes a seat in `lane`. The bounds of the queue apply only when it first does.
@@ -262,12 +283,30 @@ impl Waiting<'_> {
 
     /// Whether the ledger, if there is one, admits a request that the gates did at `granted`.
     async fn pay(&mut self, stay: &Stay, granted: Moment, waited: bool) -> Result<bool, Error> {
-        let mut asked = false;
+        let mut paid = true;
+        self.each_pass(|pass| paid &= pass.prepay(granted, true));
+        if paid {
+            return Ok(true);
+        }
+        // Boxed, so that requests which wait for local limits alone do not carry its state.
+        Box::pin(self.ask(stay, granted, waited)).await
+    }
+
+    async fn ask(&mut self, stay: &Stay, granted: Moment, waited: bool) -> Result<bool, Error> {
+        // Requests that are about to run join the lane first, and share the round trip.
+        let mut yielded = false;
+        poll_fn(|cx| {
+            if std::mem::replace(&mut yielded, true) {
+                return Poll::Ready(());
+            }
+            cx.waker().wake_by_ref();
+            Poll::Pending
+        })
+        .await;
         loop {
             let (now, mut bill) = (clock::now(), None::<Bill>);
             self.each_pass(|pass| {
-                if let (false, Some(fleet)) = (pass.prepay(granted, true), &pass.demand.plan.fleet)
-                {
+                if let (false, Some(fleet)) = (pass.prepay(now, true), &pass.demand.plan.fleet) {
                     let behind = || stay.seat.as_ref().map_or(0, Seat::behind);
                     let bill = bill.get_or_insert_with(|| Bill::new(fleet, behind(), waited));
                     if bill.covers(pass) {
@@ -275,9 +314,8 @@ impl Waiting<'_> {
                     }
                 }
             });
-            let Some(mut bill) = bill else { return Ok(!asked || self.still_stands(granted)) };
-            // Boxed, so that requests which wait for local limits alone do not carry its state.
-            let presented = Box::pin(clock::until(self.deadline, bill.present())).await;
+            let Some(mut bill) = bill else { return Ok(self.still_stands(granted)) };
+            let presented = clock::until(self.deadline, bill.present()).await;
             if !presented.ok_or_else(deadline::expired)?? {
                 return Ok(false);
             }
@@ -286,7 +324,6 @@ impl Waiting<'_> {
                     bill.settle(pass, clock::now());
                 }
             });
-            asked = true;
         }
     }
 

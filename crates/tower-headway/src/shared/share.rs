@@ -67,8 +67,6 @@ struct Closure {
 pub(crate) struct Share {
     /// The same in every worker, and holds no secret.
     pub(crate) key: String,
-    /// A digest of what the key was made from.
-    pub(crate) definition: u64,
     id: u64,
     /// For live calls, and for batch work.
     leases: (Lease, Lease),
@@ -76,14 +74,8 @@ pub(crate) struct Share {
 }
 
 impl Share {
-    pub(crate) fn new(definition: u64, key: String) -> Self {
-        Self {
-            key,
-            definition,
-            id: rand::random(),
-            leases: Default::default(),
-            closures: Vec::new(),
-        }
+    pub(crate) fn new(key: String) -> Self {
+        Self { key, id: rand::random(), leases: Default::default(), closures: Vec::new() }
     }
 
     /// Stands in the ledger's lines for the requests of one group and priority.
