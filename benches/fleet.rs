@@ -7,15 +7,16 @@ mod support;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use futures_util::future::try_join_all;
 use redis::aio::MultiplexedConnection;
-use support::{Process, Prompt, ROOMY_PACE, free_port, get, median, uri};
+use support::{NoBody, Process, Prompt, ROOMY_PACE, free_port, get, median, uri};
 use tokio::time::Instant;
-use tower::{BoxError, Layer};
-use tower_headway::{HeadwayLayer, Overrides, Policy};
+use tower::{BoxError, Layer, ServiceExt};
+use tower_headway::{HeadwayLayer, HttpClient, Overrides, PaceLayer, Policy};
 
-const ROUNDS: usize = 5;
-const ROUND: Duration = Duration::from_millis(500);
+const ROUNDS: usize = 7;
+const ROUND: Duration = Duration::from_millis(250);
 
 /// Calls a second, from `callers` tasks that each make one after another.
 async fn throughput<F>(
@@ -43,21 +44,18 @@ where
     Ok(f64::from(calls?) / start.elapsed().as_secs_f64())
 }
 
-async fn admissions(
-    url: &str,
+/// Calls a second through the layer that `layer` makes.
+async fn admissions<L>(
+    layer: fn(Policy) -> L,
+    policy: &str,
     callers: usize,
-    leases: bool,
-    limits: &str,
-) -> Result<f64, BoxError> {
-    let policy =
-        format!("{limits}\nshared = {{ redis = '{url}', leases = {leases}, when_down = 'fail' }}");
-    let client = HeadwayLayer::new(Policy::from_toml(&policy)?).layer(Prompt);
-    let uri = uri();
-    throughput(callers, move || {
-        let call = client.send(get(&uri));
-        async { Ok(call.await.map(drop)?) }
-    })
-    .await
+) -> Result<f64, BoxError>
+where
+    L: Layer<Prompt, Service: HttpClient<NoBody>>,
+{
+    let (client, uri) = (layer(Policy::from_toml(policy)?).layer(Prompt), uri());
+    throughput(callers, move || client.clone().oneshot(get(&uri)).map_ok(drop).map_err(Into::into))
+        .await
 }
 
 async fn increments(redis: &MultiplexedConnection, callers: usize) -> Result<f64, BoxError> {
@@ -90,31 +88,42 @@ async fn main() -> Result<(), BoxError> {
     let url = format!("redis://127.0.0.1:{port}");
     let redis = redis::Client::open(&*url)?.get_multiplexed_async_connection().await?;
 
+    let shared = |leases| {
+        format!(
+            "{ROOMY_PACE}\nshared = {{ redis = '{url}', leases = {leases}, when_down = 'fail' }}"
+        )
+    };
+
+    println!("callers    INCR/s   PaceLayer, with leases   HeadwayLayer, with leases");
     for callers in [1, 8, 64, 512] {
-        let (mut theirs, mut plain, mut leased) = (Vec::new(), Vec::new(), Vec::new());
+        let mut rounds = Vec::new();
         for _ in 0..ROUNDS {
             let peer = increments(&redis, callers).await?;
-            plain.push(admissions(&url, callers, false, ROOMY_PACE).await? / peer);
-            leased.push(admissions(&url, callers, true, ROOMY_PACE).await? / peer);
-            theirs.push(peer);
+            rounds.push([
+                peer,
+                admissions(PaceLayer::new, &shared(false), callers).await? / peer,
+                admissions(PaceLayer::new, &shared(true), callers).await? / peer,
+                admissions(HeadwayLayer::new, &shared(false), callers).await? / peer,
+                admissions(HeadwayLayer::new, &shared(true), callers).await? / peer,
+            ]);
         }
-        let (theirs, plain, leased) = (median(theirs), median(plain), median(leased));
+        let [peer, pace, leased_pace, whole, leased_whole] = [0, 1, 2, 3, 4]
+            .map(|column| median(rounds.iter().map(|round| round[column]).collect()));
         println!(
-            "{callers:>3} callers: INCR {theirs:.0}/s; admissions {plain:.2}x that without leases, {leased:.2}x with"
+            "{callers:>7} {peer:>9.0} {pace:>10.2}x {leased_pace:>11.2}x {whole:>13.2}x {leased_whole:>11.2}x"
         );
     }
 
-    for (name, limits) in [
-        ("a rate", ROOMY_PACE),
-        ("a rate and a slot", &format!("{ROOMY_PACE}\nconcurrency.max = 100")),
-    ] {
+    let kinds = [
+        ("a bucket", shared(false)),
+        ("a window", shared(false).replace("burst = 100000000", "algorithm = 'sliding-window'")),
+        ("a bucket and a slot", format!("concurrency.max = 100\n{}", shared(false))),
+    ];
+    for (name, policy) in kinds {
         let before = processor_time(&redis).await?;
-        let rate = admissions(&url, 1, false, limits).await?;
-        let each = (processor_time(&redis).await? - before) / (rate * ROUND.as_secs_f64());
-        println!(
-            "{name}, one caller, no leases: {rate:.0}/s, and {:.0} µs of Redis's time each",
-            each * 1e6
-        );
+        let calls = admissions(HeadwayLayer::new, &policy, 1).await? * ROUND.as_secs_f64();
+        let each = (processor_time(&redis).await? - before) / calls;
+        println!("{:.0} µs of Redis's time for a call that asks alone for {name}", each * 1e6);
     }
 
     const KEYS: u32 = 20_000;

@@ -14,7 +14,6 @@ use redis::{
 };
 use rustls::crypto::CryptoProvider;
 use tokio::sync::Mutex;
-use tokio::time::{Instant, timeout_at};
 
 /// The version of the layout of our keys and their values. It is part of every key.
 const FORMAT: &str = "v1";
@@ -32,7 +31,7 @@ pub(crate) enum Failure {
     #[error("Redis did not answer within {0:?}")]
     TimedOut(Duration),
     #[error("Redis failed: {0}")]
-    Redis(#[from] RedisError),
+    Redis(#[source] RedisError),
 }
 
 #[derive(Clone)]
@@ -210,13 +209,17 @@ impl Redis {
         timeout: Duration,
         exchange: impl FnOnce(Connection) -> F,
     ) -> Result<T, Failure> {
-        let (deadline, timed_out) = (Instant::now() + timeout, |_| Failure::TimedOut(timeout));
-        let connection = timeout_at(deadline, self.connected(slot)).await.map_err(timed_out)??;
-        let answer = timeout_at(deadline, exchange((*connection).clone())).await;
-        let result = answer.map_err(timed_out).and_then(|answer| Ok(answer?));
+        let mut used = None;
+        let answer = async { exchange((**used.insert(self.connected(slot).await?)).clone()).await };
+        let result = match tokio::time::timeout(timeout, answer).await {
+            Ok(answer) => answer.map_err(Failure::Redis),
+            Err(_) => Err(Failure::TimedOut(timeout)),
+        };
         // Whoever holds the lock is connecting anew already.
-        if let (Err(_), Ok(mut current)) = (&result, slot.try_lock()) {
-            current.take_if(|current| Arc::ptr_eq(current, &connection));
+        if let (Err(_), Some(used)) = (&result, used)
+            && let Ok(mut current) = slot.try_lock()
+        {
+            current.take_if(|current| Arc::ptr_eq(current, &used));
         }
         result
     }

@@ -136,14 +136,16 @@ pub(super) fn turn(answer: &[u64]) -> Option<Turn> {
 /// A petition as quick.lua takes it.
 pub(super) struct Quick<'a> {
     pub(super) keys: Vec<&'a str>,
-    pub(super) arguments: Vec<f64>,
+    pub(super) arguments: Vec<u8>,
 }
 
 impl<'a> Quick<'a> {
     /// `None` if it is not of the usual case. One that has waited is most likely in a line.
     pub(super) fn of(petition: &'a Petition) -> Option<Self> {
-        let mut quick =
-            Self { keys: Vec::new(), arguments: vec![bounded(petition.count.max(1)) as f64] };
+        let mut quick = Self {
+            keys: Vec::new(),
+            arguments: (bounded(petition.count.max(1)) as f64).to_le_bytes().into(),
+        };
         let mut pauses = Vec::new();
         for Want { key, kind, cost, .. } in &petition.wants {
             match kind {
@@ -156,12 +158,9 @@ impl<'a> Quick<'a> {
                 {
                     let capacity = bounded(spec.capacity()) as f64;
                     quick.keys.push(key);
-                    quick.arguments.extend([
-                        capacity,
-                        1e6 * spec.interval_secs(),
-                        *cost as f64,
-                        missed.born as f64,
-                    ]);
+                    let figures =
+                        [capacity, 1e6 * spec.interval_secs(), *cost as f64, missed.born as f64];
+                    quick.arguments.extend(figures.into_iter().flat_map(f64::to_le_bytes));
                 }
                 _ => return None,
             }

@@ -20,7 +20,7 @@ const BOUNCES: u32 = 2;
 /// Every gate that a request claims, in this layer and those above.
 #[derive(Default)]
 pub(super) struct Claims {
-    gates: Vec<(Arc<Gate>, Arc<Demand>)>,
+    gates: SmallVec<[(Arc<Gate>, Arc<Demand>); 3]>,
     /// With the gates and their lines, what requests in one lane have in common.
     party: u64,
     pub(super) takes_turns: bool,

@@ -1,6 +1,7 @@
 //! Pays the ledger for a request that its local gates have admitted.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tower_headway_core::Moment;
@@ -77,6 +78,10 @@ pub(super) struct Bill {
 
 impl Bill {
     pub(super) fn new(fleet: &Arc<Fleet>, behind: u64, waited: bool) -> Self {
+        fleet.busy.store(
+            fleet.busy.load(Ordering::Relaxed) << 1 | u8::from(behind > 0),
+            Ordering::Relaxed,
+        );
         let petition =
             Petition { worker: fleet.worker, wants: Vec::new(), count: u64::MAX, waited };
         Self { fleet: fleet.clone(), items: Vec::new(), petition, holdings: Vec::new(), behind }

@@ -1,4 +1,6 @@
 //! The slow path: waits until every gate admits the request, the client is ready and the ledger is paid.
+//!
+//! The steps for the journal and the ledger are boxed, so that other waiters do not carry their state.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -136,7 +138,7 @@ impl Waiting<'_> {
                 return Ok(());
             };
             let granted = clock::now();
-            intent.declare().await?;
+            Box::pin(intent.declare()).await?;
             let now = clock::now();
             if now.since(granted) <= STALE && self.still_stands(granted) {
                 return Ok(());
@@ -164,7 +166,7 @@ impl Waiting<'_> {
                     }
                     let intent = self.pass.intent.clone().filter(Intent::is_withdrawable);
                     match intent.filter(|_| until > now + STALE) {
-                        Some(intent) => intent.withdraw().await,
+                        Some(intent) => Box::pin(intent.withdraw()).await,
                         None => drop(
                             clock::until(until.min(self.deadline), stay.waiter.signal.notified())
                                 .await,
@@ -288,21 +290,21 @@ impl Waiting<'_> {
         if paid {
             return Ok(true);
         }
-        // Boxed, so that requests which wait for local limits alone do not carry its state.
         Box::pin(self.ask(stay, granted, waited)).await
     }
 
     async fn ask(&mut self, stay: &Stay, granted: Moment, waited: bool) -> Result<bool, Error> {
         // Requests that are about to run join the lane first, and share the round trip.
-        let mut yielded = false;
-        poll_fn(|cx| {
-            if std::mem::replace(&mut yielded, true) {
-                return Poll::Ready(());
-            }
-            cx.waker().wake_by_ref();
-            Poll::Pending
-        })
-        .await;
+        if self
+            .pass
+            .demand
+            .plan
+            .fleet
+            .as_ref()
+            .is_some_and(|fleet| fleet.busy.load(Ordering::Relaxed) > 0)
+        {
+            tokio::task::yield_now().await;
+        }
         loop {
             let (now, mut bill) = (clock::now(), None::<Bill>);
             self.each_pass(|pass| {

@@ -11,6 +11,7 @@ mod part;
 mod share;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU8;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -51,6 +52,8 @@ pub(crate) struct Fleet {
     pub(crate) settings: SharedSettings,
     pub(crate) ledger: Arc<dyn Ledger>,
     pub(crate) worker: u64,
+    /// A bit for each of the last requests that asked the ledger: whether it had others behind it.
+    pub(crate) busy: AtomicU8,
     /// The view, and when to look for the ledger next or to stop returning.
     state: Arc<Mutex<(View, Moment)>>,
     courier: Courier,
@@ -67,6 +70,7 @@ impl Fleet {
             ledger: connect(settings)?,
             settings: settings.clone(),
             worker: rand::random(),
+            busy: AtomicU8::new(0),
             state: before.map(|before| before.state.clone()).unwrap_or_default(),
             courier: Courier::default(),
             listener: Listener::default(),

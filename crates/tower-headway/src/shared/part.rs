@@ -56,8 +56,10 @@ impl Part {
         waited: bool,
     ) {
         let view = fleet.view(now);
-        let kept = self.alone.take().filter(|(outage, ..)| *outage == view.outage);
-        if view.standing != Standing::Joined {
+        if view.standing == Standing::Joined {
+            self.alone = None;
+        } else {
+            let kept = self.alone.take().filter(|(outage, ..)| *outage == view.outage);
             let (outage, spec, mut pacer) = kept.unwrap_or_else(|| self.start(whole, fleet, view));
             self.last = pacer.take(&spec, now, cost, waited);
             self.alone = Some((outage, spec, pacer));
