@@ -4,8 +4,8 @@
 -- ARGV[1]: doubles. The most requests to admit, and then for each bucket its capacity, interval,
 -- cost and birth.
 -- Returns how many are admitted, and then each bucket's room.
-local call, floor, input = redis.call, math.floor, ARGV[1]
-local time, states = call('TIME'), call('MGET', unpack(KEYS))
+local floor, input = math.floor, ARGV[1]
+local time, states = redis.call('TIME'), redis.call('MGET', unpack(KEYS))
 local now, buckets, count = time[1] * 1e6 + time[2], (#input - 8) / 32, struct.unpack('<d', input)
 for index = buckets + 1, #states do
   if states[index] then return {} end
@@ -30,6 +30,6 @@ for index = 1, buckets do
   local millis = used * state.figures.time / 1000
   state.used, answer[index + 1] = used, state.figures.capacity - used
   -- A string spares Redis the writing out of a number.
-  call('SET', KEYS[index], cmsgpack.pack(state), 'PX', millis < 1000 and '2000' or floor(math.min(millis, 2 ^ 42)) + 1001)
+  redis.call('SET', KEYS[index], cmsgpack.pack(state), 'PX', millis < 1000 and '2000' or floor(math.min(millis, 2 ^ 42)) + 1001)
 end
 return answer

@@ -126,7 +126,7 @@ async fn redis_admits_and_names_waits_as_the_local_limiters_do() {
                     "seed {seed}, step {step}: {local:?} at {now:?} here, {shared:?} in Redis"
                 ),
             }
-            at += Duration::from_millis(5 * random.random_range(0..300));
+            at += Duration::from_millis(5 * random.random_range(0..[300, 2000][step / 30 % 2]));
         }
         assert!((1..300).contains(&refusals), "seed {seed}");
     }

@@ -303,6 +303,8 @@ impl Waiting<'_> {
             .as_ref()
             .is_some_and(|fleet| fleet.busy.load(Ordering::Relaxed) > 0)
         {
+            // Twice, since tasks that yield together resume in any order.
+            tokio::task::yield_now().await;
             tokio::task::yield_now().await;
         }
         loop {
