@@ -3,6 +3,8 @@
 //! Both keep two records for each write, its intent and its result, in WAL mode with
 //! `synchronous = FULL`. The rounds alternate, so that both see the same disk.
 
+mod support;
+
 use std::convert::Infallible;
 use std::path::Path;
 
@@ -64,7 +66,6 @@ async fn main() -> Result<(), BoxError> {
         );
         rounds.push(ours / theirs);
     }
-    rounds.sort_by(f64::total_cmp);
-    println!("median ratio: {:.1}", rounds[ROUNDS / 2]);
+    println!("median ratio: {:.1}", support::median(rounds));
     Ok(())
 }

@@ -191,16 +191,20 @@ async fn a_write_that_reqwest_redirected_is_not_repeated() {
             Redirect::to(&to)
         })
     };
-    let app = Router::new().route("/a", write(dead)).route("/b", write("/busy".into()));
+    let app = Router::new()
+        .route("/a", write(dead))
+        .route("/b", write("/busy".into()))
+        .route("/c", write("app://done".into()));
     let url = serve(app.route("/busy", any(async || StatusCode::TOO_MANY_REQUESTS))).await;
     let reqwest = reqwest::Client::builder().no_proxy().build().unwrap();
     let client = HeadwayLayer::new(Policy::from_toml(QUICK).unwrap()).layer(reqwest.clone());
     let post = |path| client.execute(reqwest.post(format!("{url}{path}")).build().unwrap());
 
     assert!(post("/a").await.unwrap_err().may_have_been_applied());
+    assert!(post("/c").await.unwrap_err().may_have_been_applied());
     let busy = post("/b").await.unwrap();
     assert!(busy.extensions().get::<Attempts>().unwrap().may_have_been_applied());
-    assert_eq!((busy.url().path(), writes.load(Ordering::Relaxed)), ("/busy", 2));
+    assert_eq!((busy.url().path(), writes.load(Ordering::Relaxed)), ("/busy", 3));
 }
 
 #[tokio::test]

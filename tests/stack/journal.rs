@@ -102,6 +102,28 @@ both! {
         assert!(least_gap(&upstream.times()) >= 95, "{:?}", upstream.times());
     }
 
+    async fn writes_go_however_the_stores_delay_falls_among_their_turns(stack) {
+        for delay in [30, 70, 130, 250] {
+            let client = stack.with(&Upstream::ok(), &slow(ms(delay), "pace = [{ rate = '10/s' }]"));
+            let writes = client.all((0..4).map(|n| keyed(&n.to_string())));
+            assert_eq!(timeout(secs(60), writes).await, Ok(vec![200; 4]), "{delay} ms");
+        }
+    }
+
+    async fn a_failed_write_is_not_sent_beside_its_letter_under_a_new_credential(stack) {
+        let upstream = Upstream::first(|| status(429));
+        let client = stack.over(&upstream, &format!("{JOURNAL}retry.max_attempts = 1"));
+        assert_eq!(client.status(keyed("a").header("authorization", "old")).await, 429);
+        assert_eq!(refusal(&client, keyed("a").header("authorization", "new")).await, ErrorKind::OtherCredential);
+        assert_eq!((letters(&client).await.len(), upstream.count()), (1, 1));
+    }
+
+    async fn no_key_is_derived_where_a_parameter_may_be_a_credential_or_data(stack) {
+        let client = stack.over(&Upstream::ok(), &format!("{JOURNAL}idempotency.derive_key = true"));
+        assert_eq!(refusal(&client, post("/unregister?device_token=a")).await, ErrorKind::InvalidRequest);
+        assert_eq!(client.status(post("/unregister?access_token=a")).await, 200);
+    }
+
     async fn a_finished_write_answers_from_its_record_until_that_expires(stack) {
         let upstream = Upstream::new(|_| status(201).header("location", "/orders/7").header("set-cookie", "id=1").body("done"));
         let client = stack.over(&upstream, &format!("{JOURNAL}journal.keep_for = '1h'\npace = [{{ rate = '1/min' }}]"));

@@ -20,6 +20,7 @@ mod pace;
 mod policy;
 mod presets;
 mod priority;
+mod properties;
 mod quota;
 mod ready_made;
 mod redis;

@@ -109,6 +109,53 @@ async fn limits_and_the_journal_work_over_tls_with_a_trusted_server_only() {
 }
 
 #[tokio::test]
+#[ignore = "needs redis-server, which scripts/test installs"]
+async fn a_redis_that_answers_but_cannot_count_grants_one_part_only() {
+    let (redis, upstream) = (Deployment::started(Topology::Single).await, Upstream::ok());
+    redis.ask("CONFIG SET maxmemory 1");
+    let policy = format!(
+        "pace = [{{ rate = '30/h', algorithm = 'sliding-window' }}]\nshared = {{ {}, workers = 3 }}",
+        redis.address()
+    );
+    let _ = timeout(secs(5), Stack::Whole.over(&upstream, &policy).job(30, 1, item)).await;
+    assert_eq!(upstream.count(), 10);
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server, which scripts/test installs"]
+async fn an_idle_worker_rejoins_although_the_first_node_that_it_names_is_frozen() {
+    let rejoin = async |topology| {
+        let (mut redis, frozen) =
+            (Deployment::plan(topology), Server::start(free_port(), "", &[]).await);
+        frozen.signal("STOP");
+        let address = redis.address().replace("['", &format!("['{}', '", frozen.url()));
+        let client = Stack::Whole
+            .over(&Upstream::ok(), &format!("shared = {{ {address}, when_down = 'fail' }}"));
+        assert_eq!(client.send(item(0)).await.unwrap_err().kind(), ErrorKind::SharedUnavailable);
+        redis.start().await;
+        eventually("the worker looks", async || redis.ask("KEYS *").contains("probe")).await;
+        eventually("calls go", async || client.status(item(0)).await == 200).await;
+    };
+    join_all([Topology::Sentinel, Topology::Cluster].map(rejoin)).await;
+}
+
+#[tokio::test]
+#[ignore = "needs redis-server, which scripts/test installs"]
+async fn a_call_that_waits_for_its_part_of_the_slots_goes_once_redis_is_back() {
+    let mut redis = Deployment::plan(Topology::Single);
+    let upstream = Upstream::first(|| status(200).stream(trickle(chunks(1, 1), secs(3600))));
+    let client = Stack::Whole.over(
+        &upstream,
+        &format!("concurrency.max = 3\nshared = {{ {}, workers = 3 }}", redis.address()),
+    );
+    let (_stream, waiting) = (client.send(item(0)).await.unwrap(), client.spawn(item(1)));
+    sleep(ms(500)).await;
+    assert_eq!(upstream.count(), 1);
+    redis.start().await;
+    assert_eq!(timeout(secs(30), waiting).await.unwrap().unwrap(), 200);
+}
+
+#[tokio::test]
 async fn a_policy_can_fail_closed_and_shows_no_password() {
     let policy = Policy::from_toml(&format!(
         "shared = {{ redis = 'redis://:hunter2@127.0.0.1:{}', when_down = 'fail' }}",

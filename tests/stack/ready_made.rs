@@ -91,7 +91,8 @@ async fn a_redirected_write_is_moved_whole_or_counts_as_applied() {
     let keyed =
         |status: &str| post(&format!("{url}/{status}?to=/")).header("idempotency-key", status);
     assert_eq!(text(&journaled, keyed("303")).await, "GET  ");
-    assert_eq!(journaled.send(keyed("307")).await.unwrap().status(), 307);
+    assert_eq!(text(&journaled, keyed("307")).await, "POST idempotency-key pay");
+    assert!(journaled.send(keyed("307")).await.is_err(), "it was sent again");
 }
 
 #[tokio::test]

@@ -1,43 +1,116 @@
-//! The whole stack on paused time, with random policies, faults, cancellations and reloads.
+//! The whole stack on paused time, with random policies, limiters, latencies, clocks, faults,
+//! cancellations and reloads. `SEEDS=500..600` runs other seeds.
 
+use std::panic::catch_unwind;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
-use tokio::time::{sleep, timeout};
-use tower_headway::{Overrides, Priority};
+use tokio::time::{Instant, sleep, timeout};
+use tower::{ServiceExt, service_fn};
+use tower_headway::{Overrides, Priority, RequestBody};
 use tower_headway_sim::{Api, Fault, Headers, Limiter};
 
 use crate::support::*;
 
-/// Every policy keeps to 20 a second with a burst of 3.
-fn policy(random: &mut SmallRng) -> String {
-    let options = [
-        format!("concurrency.max = {}", random.random_range(1..4)),
-        "queue.live_reserve = 0.2".to_owned(),
-        "breaker = { consecutive_failures = 2, open_for = '1s', when_open = 'wait' }".to_owned(),
-        "route = [{ path = '/a/*', pace = [{ rate = '3/s', algorithm = 'sliding-window', per = 'tenant' }] }]".to_owned(),
-    ];
-    let chosen: Vec<_> = options.into_iter().filter(|_| random.random()).collect();
-    format!(
-        "pace = [{{ rate = '20/s', burst = 3 }}]\njournal.memory = 1000\nretry.attempt_timeout = '5s'\n{}",
-        chosen.join("\n")
-    )
+/// What every policy of one run keeps to, whatever else its reloads change.
+struct Promise {
+    per_second: u64,
+    /// `None` for a sliding window.
+    burst: Option<u64>,
+    slots: Option<usize>,
+    keys_honored: bool,
 }
 
-async fn simulate(stack: Stack, seed: u64) {
-    let mut random = SmallRng::seed_from_u64(seed);
+impl Promise {
+    fn draw(random: &mut SmallRng) -> Self {
+        Self {
+            per_second: random.random_range(4..60),
+            burst: random.random_bool(0.7).then(|| random.random_range(1..8)),
+            slots: random.random_bool(0.5).then(|| random.random_range(1..6)),
+            keys_honored: random.random(),
+        }
+    }
+
+    fn policy(&self, random: &mut SmallRng) -> String {
+        let rate = random.random_range(self.per_second / 2..=self.per_second);
+        let shape = self
+            .burst
+            .map_or("algorithm = 'sliding-window'".to_owned(), |burst| format!("burst = {burst}"));
+        let mut lines = vec![
+            format!("pace = [{{ rate = '{rate}/s', {shape} }}]"),
+            format!("idempotency.server_honors_key = {}", self.keys_honored),
+            format!("retry.attempt_timeout = '{}ms'", random.random_range(200..5000)),
+            "journal.memory = 1000".to_owned(),
+        ];
+        lines.extend(
+            self.slots.map(|max| format!("concurrency.max = {}", random.random_range(1..=max))),
+        );
+        let algorithm = ["token-bucket", "sliding-window", "fixed-window"].choose(random).unwrap();
+        let options = [
+            "queue.live_reserve = 0.2".to_owned(),
+            format!("queue.max = {}", random.random_range(0..40)),
+            format!("retry.deadline = '{}ms'", random.random_range(100..20_000)),
+            format!("retry.max_attempts = {}", random.random_range(1..9)),
+            format!("quota.reserve = {}", random.random_range(0..4)),
+            "quota.spread_below = 0.5".to_owned(),
+            "quota.refills = true".to_owned(),
+            "idempotency.strict = true".to_owned(),
+            "classify = [{ body_contains = 'never there', outcome = 'permanent' }]".to_owned(),
+            format!(
+                "breaker = {{ consecutive_failures = 2, open_for = '1s', probes = {}, when_open = '{}' }}",
+                random.random_range(1..3),
+                ["wait", "fail"].choose(random).unwrap()
+            ),
+            format!(
+                "route = [{{ path = '/a/*', pace = [{{ rate = '3/s', algorithm = '{algorithm}', per = 'tenant' }}] }}]"
+            ),
+        ];
+        lines.extend(options.into_iter().filter(|_| random.random_bool(0.35)));
+        lines.join("\n")
+    }
+
+    /// `sent` is in milliseconds.
+    fn check_rate(&self, sent: &[u64]) {
+        let Some(burst) = self.burst else {
+            return assert!(
+                peak(sent, 1000) as u64 <= self.per_second,
+                "a window is overfull: {sent:?}"
+            );
+        };
+        for (first, start) in sent.iter().enumerate() {
+            for (count, end) in (1..).zip(&sent[first..]) {
+                let allowed = burst * 1000 + self.per_second * (end - start + 5);
+                assert!(count * 1000 <= allowed, "{count} went from {start} to {end} ms");
+            }
+        }
+    }
+}
+
+fn api(random: &mut SmallRng, promise: &Promise) -> Api {
+    let (limit, window) = (random.random_range(5..40), secs(random.random_range(1..5)));
     let limiters = [
-        Limiter::fixed_window(15, secs(2)),
-        Limiter::sliding_window(15, secs(2)),
-        Limiter::token_bucket(8, secs(1), 5),
+        Limiter::fixed_window(limit, window),
+        Limiter::aligned_window(limit, window),
+        Limiter::sliding_window(limit, window),
+        Limiter::token_bucket(limit, window, 5),
     ];
-    let headers = *[Headers::None, Headers::Ietf, Headers::XRateLimitSeconds, Headers::Shopify]
-        .choose(&mut random)
-        .unwrap();
+    let dialects = [
+        Headers::None,
+        Headers::Ietf,
+        Headers::XRateLimit,
+        Headers::XRateLimitSeconds,
+        Headers::Shopify,
+    ];
+    let limiter =
+        limiters.choose(random).unwrap().clone().headers(*dialects.choose(random).unwrap());
     let api = Api::builder()
-        .limiter(limiters.choose(&mut random).unwrap().clone().headers(headers))
-        .latency(ms(1)..=ms(300))
-        .seed(seed);
+        .limiter(if random.random() { limiter.retry_after() } else { limiter })
+        .latency(ms(1)..=ms(random.random_range(1..400)))
+        .clock_skew(*[0.0, 0.0, -1.5, 45.0, -3600.0].choose(random).unwrap())
+        .seed(random.random());
     let faults = [
         Fault::FailBefore(503),
         Fault::FailAfter(500),
@@ -45,23 +118,67 @@ async fn simulate(stack: Stack, seed: u64) {
         Fault::Hang,
         Fault::RefuseConnection,
     ];
-    let api = faults.into_iter().fold(api, |api, fault| api.fault(0.02, fault)).build();
-    let upstream = Upstream::api(&api);
-    let client = stack.over(&upstream, &policy(&mut random));
+    let chance = random.random_range(0.0..0.06);
+    let api = faults.into_iter().fold(api, |api, fault| api.fault(chance, fault));
+    if promise.keys_honored { api.honors_keys() } else { api }.build()
+}
+
+/// What passes between the stack and the API.
+#[derive(Default)]
+struct Wire {
+    sent: Vec<u64>,
+    /// From when a throttle came until its wait ended.
+    pauses: Vec<(u64, u64)>,
+    peak_in_flight: usize,
+}
+
+fn tapped(
+    api: &Api,
+    wire: &Arc<Mutex<Wire>>,
+) -> impl tower_headway::HttpClient<RequestBody> + Sync + use<> {
+    // Each flight holds the inner `Arc`, and clones of the service only the outer.
+    let (api, wire, start, flights) =
+        (api.clone(), wire.clone(), Instant::now(), Arc::new(Arc::new(())));
+    service_fn(move |request: http::Request<RequestBody>| {
+        let (now, flight) = (move || start.elapsed().as_millis() as u64, Arc::clone(&*flights));
+        let mut seen = wire.lock();
+        seen.sent.push(now());
+        seen.peak_in_flight = seen.peak_in_flight.max(Arc::strong_count(&flight) - 1);
+        let (answer, wire) = (api.clone().oneshot(request), wire.clone());
+        async move {
+            let _flight = flight;
+            let answer = answer.await;
+            let wait =
+                answer.as_ref().ok().and_then(|response| response.headers().get("retry-after"));
+            let wait = wait.map(|wait| wait.to_str().unwrap().parse::<u64>().unwrap() * 1000);
+            wire.lock().pauses.extend(wait.map(|wait| (now(), now() + wait)));
+            answer
+        }
+    })
+}
+
+fn call(random: &mut SmallRng, n: usize) -> http::Request<RequestBody> {
+    let order = random.random_range(0..30);
+    let request = match random.random_range(0..4) {
+        0 => request("POST", "/a/orders", format!("keyed {order}"))
+            .header("idempotency-key", &order.to_string()),
+        1 => request("POST", "/b", format!("plain {n}")),
+        _ => get(&format!("/{}/{n}", ["a", "b", "c"].choose(random).unwrap())),
+    };
+    let priority = if random.random() { Priority::Live } else { Priority::Batch };
+    let overrides = Overrides::new().priority(priority).tenant(["x", "y"][order % 2]);
+    if request.method() == "GET" && random.random() { request } else { request.with(overrides) }
+}
+
+async fn simulate(seed: u64) {
+    let random = &mut SmallRng::seed_from_u64(seed);
+    let (promise, wire) = (Promise::draw(random), Arc::<Mutex<Wire>>::default());
+    let (api, stack) = (api(random, &promise), [Stack::Whole, Stack::ByHand][seed as usize % 2]);
+    let client = stack.over(&tapped(&api, &wire), &promise.policy(random));
 
     let mut calls = Vec::new();
     for n in 0..60 {
-        let order = random.random_range(0..30);
-        let request = match random.random_range(0..4) {
-            0 => request("POST", "/a/orders", format!("keyed {order}"))
-                .header("idempotency-key", &order.to_string()),
-            1 => request("POST", "/b", format!("plain {n}")),
-            _ => get(&format!("/{}/{n}", ["a", "b", "c"].choose(&mut random).unwrap())),
-        };
-        let priority = if random.random() { Priority::Live } else { Priority::Batch };
-        let call = client.status(
-            request.with(Overrides::new().priority(priority).tenant(["x", "y"][order % 2])),
-        );
+        let call = client.status(call(random, n));
         let patience = random.random_bool(0.2).then(|| ms(random.random_range(0..2000)));
         calls.push(tokio::spawn(async move {
             timeout(patience.unwrap_or(secs(86_400)), call).await.is_ok() || patience.is_some()
@@ -70,23 +187,49 @@ async fn simulate(stack: Stack, seed: u64) {
             sleep(ms(random.random_range(0..300))).await;
         }
         if random.random_bool(0.1) {
-            client.reload(&policy(&mut random));
+            client.reload(&promise.policy(random));
         }
     }
     for call in calls {
-        assert!(call.await.unwrap(), "seed {seed}: a call never ended");
+        assert!(call.await.unwrap(), "a call never ended");
     }
-    sleep(secs(600)).await;
-    let in_flight =
-        client.handles.iter().filter_map(|handle| handle.status(&item(0)).in_flight()).sum::<u32>();
-    assert_eq!((api.stats().doubled(), client.queued(), in_flight), (0, 0, 0), "seed {seed}");
-    assert!(peak(&upstream.times(), 200) <= 3 + 4, "seed {seed}: {:?}", upstream.times());
+    sleep(secs(3600)).await;
+
+    let Wire { sent, pauses, peak_in_flight } = std::mem::take(&mut *wire.lock());
+    promise.check_rate(&sent);
+    assert!(
+        peak_in_flight <= promise.slots.unwrap_or(usize::MAX),
+        "{peak_in_flight} were in flight"
+    );
+    let into_pause = |at: &&u64| pauses.iter().any(|(from, until)| from < *at && *at < until);
+    assert_eq!(sent.iter().find(into_pause), None, "sent into one of {pauses:?}");
+    assert_eq!(api.stats().doubled(), 0, "a write was applied twice");
+
+    let in_flight: u32 =
+        client.handles.iter().filter_map(|handle| handle.status(&item(0)).in_flight()).sum();
+    let tasks = tokio::runtime::Handle::current().metrics().num_alive_tasks();
+    assert_eq!(
+        (client.queued(), in_flight, tasks),
+        (0, 0, 0),
+        "a place, a slot or a task has leaked"
+    );
+    let _ = timeout(ms(1), client.status(item(0))).await;
+    assert_eq!(wire.lock().sent.len(), 1, "an hour later, a call does not go at once");
+    drop(client);
+    assert_eq!(Arc::strong_count(&wire), 1, "something keeps the client alive");
 }
 
-both! {
-    async fn no_limit_is_exceeded_no_write_doubled_and_every_call_ends(stack) {
-        for seed in 0..150 {
-            simulate(stack, seed).await;
-        }
-    }
+#[test]
+fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
+    let seeds = std::env::var("SEEDS").unwrap_or("0..400".to_owned());
+    let (first, end) = seeds.split_once("..").expect("SEEDS is not a range such as 0..400");
+    let fails = |seed: &u64| {
+        let mut runtime = tokio::runtime::Builder::new_current_thread();
+        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
+        let run = catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(simulate(*seed))));
+        run.inspect_err(|_| eprintln!("that was seed {seed}")).is_err()
+    };
+    let failed: Vec<u64> =
+        (first.parse().unwrap()..end.parse().unwrap()).filter(fails).take(10).collect();
+    assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }

@@ -13,7 +13,7 @@ pub const GRACE: Duration = Duration::from_millis(100);
 /// Counts for a fleet, on a clock of its own. Every operation must end within a short time, and one
 /// that runs twice must never admit more than one that runs once.
 pub trait Ledger: Send + Sync + 'static {
-    /// Charges every limit of a petition, or none. One with no limits shows that the ledger answers.
+    /// Charges every limit of a petition, or none. One with no limits shows that it can count.
     fn acquire<'a>(&'a self, petition: &'a Petition) -> StoreFuture<'a, Turn>;
 
     /// Applies notes in order. `now` relates their moments to the ledger's clock.

@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::select_ok;
 use redis::aio::MultiplexedConnection;
 use redis::cluster::ClusterClientBuilder;
 use redis::cluster_async::ClusterConnection;
@@ -248,11 +249,17 @@ impl Redis {
         let client = match &self.target {
             Target::Server(info) => Client::open((**info).clone())?,
             Target::Sentinel { sentinels, name, primary } => {
-                Sentinel::build(sentinels.clone())?.async_master_for(name, Some(primary)).await?
+                // All at once, or one that is frozen would use up the time.
+                let ask = |sentinel: &ConnectionInfo| {
+                    let sentinel = Sentinel::build(vec![sentinel.clone()]);
+                    Box::pin(async { sentinel?.async_master_for(name, Some(primary)).await })
+                };
+                select_ok(sentinels.iter().map(ask)).await?.0
             }
             Target::Cluster(nodes) => {
                 let client = ClusterClientBuilder::new(nodes.clone())
-                    .connection_timeout(self.timeout)
+                    // It waits for every node, and one that is frozen must not use up the time.
+                    .connection_timeout(self.timeout / 3)
                     .response_timeout(self.timeout + BLOCK)
                     .build()?;
                 return Ok(Connection::Cluster(client.get_async_connection().await?));

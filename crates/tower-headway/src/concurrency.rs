@@ -27,7 +27,7 @@ use tower_headway_core::{Moment, Receipt, Verdict};
 use crate::Error;
 use crate::admission::{Demand, Ending, Figured, Limit, Limits, News, Pass};
 use crate::engine::Plan;
-use crate::shared::Shareable;
+use crate::shared::{LOOK_EVERY, Shareable};
 use crate::status::Status;
 
 crate::layer::limit_layer! {
@@ -68,9 +68,10 @@ impl Slots {
 
 impl Limit for Slots {
     fn check(&self, now: Moment, demand: &Demand) -> Verdict {
-        let mut max = self.figures.max;
+        let (mut max, mut look_again) = (self.figures.max, Moment::NEVER);
         if let Some(fleet) = demand.plan.fleet.as_ref().filter(|fleet| fleet.parts(now) > 1) {
-            max = (max / fleet.settings.workers).max(1);
+            // Nothing wakes a waiter when the whole cap applies again.
+            (max, look_again) = ((max / fleet.settings.workers).max(1), now + LOOK_EVERY);
             // The others may hold more than their parts, and need time to get down to them.
             let settled = fleet.view(now).left_at + fleet.settings.timeout;
             if self.crowded && now < settled {
@@ -79,7 +80,7 @@ impl Limit for Slots {
         }
         let full =
             self.taken >= max || (demand.batch && self.taken_by_batch >= for_batch(max, demand));
-        if full { Verdict::Wait(Moment::NEVER) } else { Verdict::Go }
+        if full { Verdict::Wait(look_again) } else { Verdict::Go }
     }
 
     fn take(&mut self, now: Moment, demand: &Demand, _: bool) -> Receipt {

@@ -139,6 +139,11 @@ pub(crate) fn strip_target(uri: &Uri, keys: &KeySettings) -> (String, Vec<String
     (target, secret.into_iter().map(name).collect())
 }
 
+/// A parameter that looks secret, but is not known to identify the caller.
+pub(crate) fn doubtful_param(uri: &Uri, keys: &KeySettings) -> Option<String> {
+    strip_target(uri, keys).1.into_iter().find(|name| !is_identifying_param(name, keys))
+}
+
 /// Whether a body has a field for a secret: in a form, a multipart form or JSON.
 pub(crate) fn is_in_body(body: &[u8]) -> bool {
     const FIELDS: &[&str] = &[

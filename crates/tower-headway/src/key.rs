@@ -297,7 +297,7 @@ impl Keyer {
             // A sum, so that their order does not matter.
             let mut sum = 0_u64;
             credential::each(request, &self.settings, |piece| {
-                sum = sum.wrapping_add(digest(piece))
+                sum = sum.wrapping_add(digest(piece));
             });
             hasher.write_u64(sum);
         }

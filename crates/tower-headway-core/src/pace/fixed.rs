@@ -4,9 +4,9 @@ use crate::Moment;
 /// A count within a window that opens with its first request.
 #[derive(Debug, Default)]
 pub(super) struct Fixed {
-    /// When the first request was sent. It also identifies the window in receipts.
+    /// The earliest that the window can have opened. It also identifies the window in receipts.
     first: Moment,
-    /// When the server's window is taken to have opened: see [`Spec::transit`].
+    /// The latest that it can have: see [`Spec::transit`].
     opened: Moment,
     used: u64,
     /// How much of that went so late that the server may have counted it in its next window.
@@ -25,7 +25,13 @@ impl Fixed {
         if used == 0 {
             *self = Self { first: now, opened: now + spec.transit(), used, late: 0 };
         } else if now >= ended {
-            *self = Self { first: self.first + spec.window, opened: ended, used, late: 0 };
+            // The server opened its next window either with one of the late ones, or only now.
+            *self = Self {
+                first: self.first + spec.window,
+                opened: now + spec.transit(),
+                used,
+                late: 0,
+            };
         }
         if now + spec.transit() >= self.first + spec.window {
             self.late = self.late.saturating_add(cost);

@@ -20,6 +20,9 @@ local function limit_of(want)
   return quota or limit
 end
 
+-- A replica, or a server that is out of memory, answers but cannot count.
+if #input.wants == 0 then redis.call('SET', prefix .. 'probe', '', 'PX', 1000) end
+
 local limits, count, latest, blocking = {}, input.count, now, nil
 for index, want in ipairs(input.wants) do
   local limit = limit_of(want)
@@ -47,7 +50,8 @@ for index, want in ipairs(input.wants) do
   if index == blocking and want.kind ~= 'pause' then
     line[place or #line + 1] = { id = want.seat, worker = input.worker, cost = want.cost, floor = want.floor, due = latest }
     answer[4] = limit.spent_until and math.max(limit.spent_until(want.cost, want.floor) - now, 0) or 0
-  elseif place then
+  -- After a refusal, another request of this worker may still be waiting here for its call.
+  elseif place and (not blocking or not limit.hold or line[place].called) then
     table.remove(line, place)
   end
   if not blocking and want.cost > 0 then

@@ -33,7 +33,7 @@ end
 -- `late` went so near the window's end that the server may have counted it in its next one.
 function kinds.fixed(limit, state, figures)
   local capacity, window, transit = figures.capacity, figures.time, figures.transit
-  local function ends() return (state.first or -math.huge) + transit + window end
+  local function ends() return (state.opened or -math.huge) + window end
   local function used()
     return now < ends() and state.used or now < ends() + window and state.late or 0
   end
@@ -46,7 +46,7 @@ function kinds.fixed(limit, state, figures)
   function limit.take(cost)
     local before = used()
     if before == 0 or now >= ends() then
-      state.first, state.late = before == 0 and now or state.first + window, 0
+      state.first, state.opened, state.late = before == 0 and now or state.first + window, now + transit, 0
     end
     if now + transit >= state.first + window then state.late = state.late + cost end
     state.used = before + cost
@@ -209,6 +209,13 @@ local function open(name, kind, figures)
   return limit
 end
 
+local function call(limit, seat)
+  local inbox = prefix .. 'inbox:' .. seat.worker
+  redis.call('RPUSH', inbox, seat.id .. ' ' .. limit.name)
+  redis.call('PEXPIRE', inbox, 10000)
+  seat.called, seat.due = true, now
+end
+
 -- Calls those in line who now fit, and the first if its turn has come nearer.
 local function call_line(limit)
   local promised = 0
@@ -216,10 +223,7 @@ local function call_line(limit)
     local at = limit.fits_at(promised + seat.cost, seat.floor)
     if at <= now then promised = promised + seat.cost end
     if not seat.called and (at <= now or (place == 1 and at < seat.due - input.grace)) then
-      seat.called, seat.due = true, now
-      local inbox = prefix .. 'inbox:' .. seat.worker
-      redis.call('RPUSH', inbox, seat.id .. ' ' .. limit.name)
-      redis.call('PEXPIRE', inbox, 10000)
+      call(limit, seat)
     end
   end
 end

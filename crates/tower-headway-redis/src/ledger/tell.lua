@@ -22,7 +22,11 @@ end
 function facts.left(note)
   for _, limit in ipairs(holders(note)) do
     for place, seat in ipairs(limit.state.line) do
-      if seat.id == note.seat then table.remove(limit.state.line, place) end
+      if seat.id == note.seat then
+        -- A new request may have taken the seat while the note was on its way.
+        if not seat.called then call(limit, seat) end
+        table.remove(limit.state.line, place)
+      end
     end
   end
 end

@@ -70,7 +70,7 @@ impl HeldUp {
         let (span, at_least) =
             (trace::wait_span(&gate.name), (opens != Moment::NEVER).then(|| opens.since(now)));
         span.in_scope(|| {
-            demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least })
+            demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least });
         });
         Self { limit: gate.name.clone(), span }
     }
@@ -131,8 +131,10 @@ impl Waiting<'_> {
         client: &mut dyn Client,
         held_up: &mut Option<HeldUp>,
     ) -> Result<(), Error> {
+        // A store that was too slow once would be again, and the write would never go.
+        let mut may_withdraw = true;
         loop {
-            self.queue(client, held_up).await?;
+            self.queue(client, held_up, may_withdraw).await?;
             let Some(intent) = self.pass.intent.clone().filter(|intent| !intent.is_standing())
             else {
                 return Ok(());
@@ -145,6 +147,7 @@ impl Waiting<'_> {
             }
             self.each_pass(|pass| pass.release(now));
             client.release();
+            may_withdraw &= now.since(granted) <= STALE;
         }
     }
 
@@ -152,6 +155,7 @@ impl Waiting<'_> {
         &mut self,
         client: &mut dyn Client,
         held_up: &mut Option<HeldUp>,
+        may_withdraw: bool,
     ) -> Result<(), Error> {
         let ticket = *self.above.ticket.get_or_insert_with(draw_ticket);
         let mut stay = Stay { ticket, claims: self.claims(), ..Stay::default() };
@@ -165,7 +169,7 @@ impl Waiting<'_> {
                         client.release();
                     }
                     let intent = self.pass.intent.clone().filter(Intent::is_withdrawable);
-                    match intent.filter(|_| until > now + STALE) {
+                    match intent.filter(|_| may_withdraw && until > now + STALE) {
                         Some(intent) => Box::pin(intent.withdraw()).await,
                         None => drop(
                             clock::until(until.min(self.deadline), stay.waiter.signal.notified())

@@ -96,7 +96,7 @@ impl Assessment {
     pub(crate) fn may_have_applied(&self, status: Option<StatusCode>) -> bool {
         let rejected = self.outcome == Outcome::Permanent
             && status.is_some_and(|status| status.is_client_error());
-        self.redirected || (!self.unprocessed && !rejected)
+        self.redirected || !(self.unprocessed || rejected || status.is_some_and(is_moved))
     }
 
     /// What a request that declared `declared` cost, or `None` if the server does not charge for it.
@@ -135,6 +135,11 @@ pub(crate) fn wants_body(settings: &Settings, response: &Parts) -> bool {
     (costed || ruled())
         && !is_endless(&response.headers)
         && !Assessment::of(&response.extensions).was_peeked_for(settings)
+}
+
+/// Whether a status asks for the same request at another URL, and so has not acted on it.
+pub(crate) fn is_moved(status: StatusCode) -> bool {
+    matches!(status, StatusCode::TEMPORARY_REDIRECT | StatusCode::PERMANENT_REDIRECT)
 }
 
 /// Whether a body is of a kind that may never end, so that waiting for it only delays the caller.

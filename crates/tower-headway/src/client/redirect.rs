@@ -23,8 +23,6 @@ const MAX_HOPS: u8 = 10;
 struct Redirects {
     settings: Arc<Settings>,
     hops: u8,
-    /// The journal has the write's key for its first URL, so it may not be sent to another.
-    journaled: bool,
     left_origin: bool,
     /// Whether the server has acted on the request, and sent us to fetch the result.
     applied: Arc<AtomicBool>,
@@ -41,7 +39,6 @@ pub(super) async fn follow(
     let (write, applied) =
         (repeat::is_write(&request, &plan.settings), Arc::<AtomicBool>::default());
     let redirects = Redirects {
-        journaled: plan.shelf.is_some() && journal::is_journaled(&request, &plan.settings),
         settings: plan.settings.clone(),
         hops: 0,
         left_origin: false,
@@ -72,11 +69,10 @@ impl Policy<RequestBody, Error> for Redirects {
     fn redirect(&mut self, attempt: &Attempt<'_>) -> Result<Action, Error> {
         let sent_again = attempt.method() == attempt.previous_method();
         let is_http = matches!(attempt.location().scheme_str(), Some("http" | "https"));
-        if self.hops >= MAX_HOPS || !is_http || (sent_again && self.journaled) {
+        if self.hops >= MAX_HOPS || !is_http {
             return Ok(Action::Stop);
         }
         self.hops += 1;
-        self.journaled &= sent_again;
         self.left_origin |= !is_same_origin(attempt.previous(), attempt.location());
         self.applied.fetch_or(!sent_again, Ordering::Relaxed);
         Ok(Action::Follow)
@@ -94,6 +90,7 @@ impl Policy<RequestBody, Error> for Redirects {
         }
         if self.applied.load(Ordering::Relaxed) {
             request.headers_mut().remove(&self.settings.key_header);
+            request.extensions_mut().remove::<journal::Replaying>();
             if let Some(overrides) = request.extensions_mut().get_mut::<Overrides>() {
                 (overrides.idempotency_key, overrides.repeat) = (None, None);
             }

@@ -48,7 +48,7 @@ pub(super) fn record(event: &Event<'_>) {
             count("headway_attempts_total", Some(("outcome", outcome.as_str().into())));
         }
         EventKind::Refused { kind } => {
-            count("headway_refusals_total", Some(("kind", kind.as_str().into())))
+            count("headway_refusals_total", Some(("kind", kind.as_str().into())));
         }
         EventKind::Retrying { .. } => count("headway_retries_total", None),
         EventKind::Paused { .. } => count("headway_pauses_total", None),

@@ -97,7 +97,7 @@ pub(super) fn event(event: &Event<'_>) {
             message = "quota is running low"
         ),
         EventKind::Breaker { state: BreakerState::Open, .. } => {
-            log!(WARN, message = "breaker opened")
+            log!(WARN, message = "breaker opened");
         }
         EventKind::Breaker { .. } => log!(INFO, message = "breaker closed"),
         EventKind::StoreFailed { cause } => {

@@ -13,7 +13,7 @@ use crate::{Error, ErrorKind, Overrides, Repeat, RequestBody};
 
 /// Marks a request as the replay of a dead letter.
 #[derive(Clone)]
-pub(super) struct Replaying {
+pub(crate) struct Replaying {
     pub(super) id: String,
     pub(super) even_if_applied: bool,
 }

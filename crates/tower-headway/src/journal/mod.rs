@@ -41,6 +41,8 @@ pub(crate) use self::dead_letter::send_or_keep;
 pub(crate) use self::flights::Flights;
 pub(crate) use self::identity::is_journaled;
 pub(crate) use self::intent::Intent;
+#[cfg(feature = "client")]
+pub(crate) use self::letters::Replaying;
 pub use self::letters::{DeadLetter, DeadLetters, Resolution};
 pub use self::memory::MemoryStore;
 pub(crate) use self::shelf::Shelf;

@@ -21,7 +21,7 @@ use super::letters::Replaying;
 use super::record::{self, Head, Headers, Letter, Proof, Record, State};
 use super::shelf::{Found, Shelf};
 use crate::body::Recording;
-use crate::classify::{Assessment, is_endless};
+use crate::classify::{Assessment, is_endless, is_moved};
 use crate::deadline::{self, Timing};
 use crate::engine::Plan;
 use crate::layer::{Output, Stack};
@@ -82,6 +82,13 @@ pub(crate) async fn send_once<N: Stack>(
                 ErrorKind::InvalidRequest,
                 "no key can be derived from a stream of over 1 MiB; give the request a key",
             ));
+        }
+        if let Some(name) = credential::doubtful_param(&request.uri, &settings.keys) {
+            let message = format!(
+                "no key can be derived, since the parameter `{name}` may be a credential or part of the write; give the \
+                 request a key, or list a credential in `keys.credential_params`"
+            );
+            return Err(Error::new(ErrorKind::InvalidRequest, message));
         }
         idempotency::set_key(&mut request, settings, proof.whole.as_ref().unwrap_or(&proof.start))?;
     }
@@ -252,14 +259,25 @@ impl Write {
                     );
                     return Err(Error::new(ErrorKind::InDoubt, message).applied_if(true));
                 }
-                State::Failed(_) if check("was not applied").is_ok() => {
+                // Under another credential it is refused. Were it sent, a replay of the letter could
+                // apply it again; were the letter replaced, another account's could be lost.
+                State::Failed(_)
+                    if self.replaying.is_some()
+                        || proof
+                            .as_ref()
+                            .is_none_or(|first| first.is_same_request(&self.proof)) =>
+                {
+                    check("failed")?;
                     return Ok(self.intend(found, false));
                 }
                 // The key is free. The other request's letter moves out of the way.
                 State::Failed(letter) => {
                     let letter = Record::new(None, State::Failed(letter.clone()), body.clone());
-                    self.shelf.swap(&super::dead_letter::new_id(), None, Some(&letter)).await?;
-                    self.shelf.swap(&self.id, found.revision, None).await?;
+                    let id = super::dead_letter::new_id();
+                    let copy = self.shelf.swap(&id, None, Some(&letter)).await?.flatten();
+                    if self.shelf.swap(&self.id, found.revision, None).await?.is_none() {
+                        self.shelf.swap(&id, copy, None).await?;
+                    }
                 }
                 State::Sending(letter) => {
                     check("is being sent, or was cut off")?;
@@ -329,7 +347,10 @@ impl Write {
             .await;
         }
         let record = match &result {
-            Ok(response) if Assessment::of(response.extensions()).outcome == Outcome::Success => {
+            Ok(response)
+                if Assessment::of(response.extensions()).outcome == Outcome::Success
+                    && !is_moved(response.status()) =>
+            {
                 let public = response.headers().iter().filter(|(name, value)| {
                     !credential::is_secret_header(name, value, &settings.keys)
                 });

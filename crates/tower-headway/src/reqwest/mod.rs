@@ -21,7 +21,9 @@
 //!
 //! reqwest follows redirects beneath the layers, so a failure to connect may come after a write was
 //! applied. Such a write is not repeated, unless you turn redirects off and say so with
-//! [`never_sent_without_redirects`].
+//! [`never_sent_without_redirects`]. One case cannot be seen from here: a write that is redirected
+//! to its own URL, and then throttled, looks as if it was throttled itself, and is repeated. For an API
+//! that does so, turn redirects off.
 
 #[cfg(feature = "reqwest-middleware")]
 mod middleware;
@@ -149,8 +151,10 @@ async fn attempt<F: Future<Output = Result<reqwest::Response, BoxError>>>(
         request.map(|body| body.as_bytes().cloned().map_or_else(|| Body::wrap(body), Body::from));
     let request = reqwest::Request::try_from(request).map_err(invalid)?;
     let asked = request.url().clone();
+    // With another URL, it is a redirect that reqwest could not follow.
+    let unsendable = |error: &reqwest::Error| error.is_builder() && error.url() == Some(&asked);
     let response = match send(request).await {
-        Err(error) if error.downcast_ref().is_some_and(reqwest::Error::is_builder) => {
+        Err(error) if error.downcast_ref().is_some_and(unsendable) => {
             return Err(invalid(error).into());
         }
         response => response?,

@@ -28,7 +28,10 @@ enum Seat {
 impl Fleet {
     /// Notes that a seat is about to ask, which answers any call to it.
     pub(crate) fn answer_call(&self, seat: u64) {
-        self.listener.seats.lock().remove(&seat);
+        let mut seats = self.listener.seats.lock();
+        if matches!(seats.get(&seat), Some(Seat::Called(_))) {
+            seats.remove(&seat);
+        }
     }
 
     /// Has the ledger's call reopen a gate that its refusal has closed.

@@ -10,11 +10,12 @@ mod listener;
 mod part;
 mod share;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU8;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
 use tower_headway_core::Moment;
 use tower_headway_core::ledger::{Ledger, Petition};
 
@@ -27,7 +28,7 @@ use crate::clock;
 use crate::policy::{SharedSettings, WhenDown};
 
 /// How often a worker that is alone looks for the ledger.
-const LOOK_EVERY: Duration = Duration::from_secs(1);
+pub(crate) const LOOK_EVERY: Duration = Duration::from_secs(1);
 
 /// Where a worker stands with the ledger.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -54,8 +55,10 @@ pub(crate) struct Fleet {
     pub(crate) worker: u64,
     /// A bit for each of the last requests that asked the ledger: whether it had others behind it.
     pub(crate) busy: AtomicU8,
-    /// The view, and when to look for the ledger next or to stop returning.
+    /// The view, and when to stop returning.
     state: Arc<Mutex<(View, Moment)>>,
+    /// Held by the one task that looks for the ledger.
+    looking: Arc<tokio::sync::Mutex<()>>,
     courier: Courier,
     listener: Listener,
 }
@@ -72,6 +75,7 @@ impl Fleet {
             worker: rand::random(),
             busy: AtomicU8::new(0),
             state: before.map(|before| before.state.clone()).unwrap_or_default(),
+            looking: Arc::default(),
             courier: Courier::default(),
             listener: Listener::default(),
         }))
@@ -95,41 +99,49 @@ impl Fleet {
         if whole { 1 } else { self.settings.workers }
     }
 
-    pub(crate) fn leave(&self, cause: &dyn std::fmt::Display) {
+    pub(crate) fn leave(self: &Arc<Self>, cause: &dyn std::fmt::Display) {
         let (now, mut state) = (clock::now(), self.state.lock());
-        if state.0.standing != Standing::Alone {
-            let outage = state.0.outage.wrapping_add(1);
-            *state = (View { standing: Standing::Alone, outage, left_at: now }, now + LOOK_EVERY);
-            drop(state);
+        let view = &mut state.0;
+        // One that fails while it returns goes on with the part that it has, and gets no new one.
+        let before = std::mem::replace(&mut view.standing, Standing::Alone);
+        if before == Standing::Joined {
+            (view.outage, view.left_at) = (view.outage.wrapping_add(1), now);
+        }
+        drop(state);
+        if before != Standing::Alone {
             tracing::warn!(target: "tower_headway", %cause, "shared limits are out of reach, so `shared.when_down` applies");
         }
+        self.is_alone(now);
     }
 
     /// Whether the ledger is away. If so, a task looks for it, so that no request waits for one that
     /// is frozen.
     pub(crate) fn is_alone(self: &Arc<Self>, now: Moment) -> bool {
-        let mut state = self.state.lock();
-        let alone = state.0.standing == Standing::Alone;
-        if alone && now >= state.1 {
-            state.1 = now + LOOK_EVERY;
-            drop(state);
-            spawn(self.clone().look());
+        let alone = self.view(now).standing == Standing::Alone;
+        if alone && let Ok(duty) = self.looking.clone().try_lock_owned() {
+            spawn(look(Arc::downgrade(self), duty));
         }
         alone
     }
+}
 
-    async fn look(self: Arc<Self>) {
-        if self.ledger.acquire(&Petition::default()).await.is_err() {
-            return;
+async fn look(fleet: Weak<Fleet>, duty: OwnedMutexGuard<()>) {
+    let fleet = loop {
+        tokio::time::sleep(LOOK_EVERY).await;
+        let Some(fleet) = fleet.upgrade() else { return };
+        if fleet.ledger.acquire(&Petition::default()).await.is_ok() {
+            break fleet;
         }
-        let mut state = self.state.lock();
-        if state.0.standing == Standing::Alone {
-            let others_return = LOOK_EVERY * 2 + self.settings.timeout;
-            (state.0.standing, state.1) = (Standing::Returning, clock::now() + others_return);
-            drop(state);
-            tracing::info!(target: "tower_headway", "shared limits are back");
-            self.renew_holds();
-        }
+    };
+    let mut state = fleet.state.lock();
+    // Under the lock, so that whoever leaves next finds the duty free.
+    drop(duty);
+    if state.0.standing == Standing::Alone {
+        let others_return = (LOOK_EVERY + fleet.settings.timeout) * 2;
+        (state.0.standing, state.1) = (Standing::Returning, clock::now() + others_return);
+        drop(state);
+        tracing::info!(target: "tower_headway", "shared limits are back");
+        fleet.renew_holds();
     }
 }
 
