@@ -64,6 +64,7 @@ struct Item {
     terms: Option<Terms>,
     /// The place of its first want.
     first: usize,
+    reopenings: u32,
 }
 
 /// All that the passes of one request must ask of one ledger.
@@ -107,9 +108,16 @@ impl Bill {
                 (self.behind.saturating_add(ahead) + 1).min(terms.most / terms.cost.max(1))
             });
             self.petition.count = self.petition.count.min(count.max(1));
+            let reopenings = gate.with_share(|share, _| share.reopenings).unwrap_or_default();
             let (terms, first) =
                 (lease.flatten().map(|(terms, _)| terms), self.petition.wants.len());
-            self.items.push(Item { gate: gate.clone(), demand: demand.clone(), terms, first });
+            self.items.push(Item {
+                gate: gate.clone(),
+                demand: demand.clone(),
+                terms,
+                first,
+                reopenings,
+            });
             for mut want in gate.wants(now, &demand) {
                 self.holdings
                     .extend(Holding::of(&self.fleet, &mut want).map(|held| (gate.clone(), held)));
@@ -136,7 +144,7 @@ impl Bill {
     }
 
     fn hear(&mut self, now: Moment, turn: &Turn) -> bool {
-        for Item { gate, demand, terms, first } in &self.items {
+        for Item { gate, demand, terms, first, .. } in &self.items {
             gate.with_share(|share, limit| {
                 turn.counts
                     .get(*first)
@@ -148,20 +156,35 @@ impl Bill {
                 }
             });
         }
-        let Err(refusal) = turn.admitted else { return true };
+        let Err(refusal) = turn.admitted else {
+            // The seat has left the ledger's line, where another request's refusal may have put it.
+            for Item { gate, first, terms, .. } in &self.items {
+                let want = self.petition.wants.get(*first).filter(|_| terms.is_none());
+                want.into_iter().for_each(|want| gate.reopen(want.seat));
+            }
+            return true;
+        };
         self.holdings.drain(..).for_each(|(_, holding)| holding.refused());
         let item = self.items.iter().rfind(|item| item.first <= refusal.index);
         if let Some((item, want)) = item.zip(self.petition.wants.get(refusal.index)) {
-            self.shut(&item.gate, want, now, refusal);
+            self.shut(item, want, now, refusal);
         }
         false
     }
 
-    fn shut(&self, gate: &Arc<Gate>, want: &Want, now: Moment, refusal: Refusal) {
+    fn shut(
+        &self,
+        Item { gate, reopenings, .. }: &Item,
+        want: &Want,
+        now: Moment,
+        refusal: Refusal,
+    ) {
         if matches!(want.kind, Kind::Pause) {
             return gate.update(|limit| limit.expect_pause(now, refusal.wait));
         }
-        gate.with_share(|share, _| share.close(now, want.seat, refusal));
+        gate.with_share(|share, _| {
+            (share.reopenings == *reopenings).then(|| share.close(now, want.seat, refusal))
+        });
         if want.kind.is_held() {
             self.fleet.await_call(want, gate);
         }

@@ -71,11 +71,19 @@ pub(crate) struct Share {
     /// For live calls, and for batch work.
     leases: (Lease, Lease),
     closures: Vec<Closure>,
+    /// Counts reopenings, so that a refusal which one has overtaken closes nothing.
+    pub(crate) reopenings: u32,
 }
 
 impl Share {
     pub(crate) fn new(key: String) -> Self {
-        Self { key, id: rand::random(), leases: Default::default(), closures: Vec::new() }
+        Self {
+            key,
+            id: rand::random(),
+            leases: Default::default(),
+            closures: Vec::new(),
+            reopenings: 0,
+        }
     }
 
     /// Stands in the ledger's lines for the requests of one group and priority.
@@ -111,6 +119,7 @@ impl Share {
     }
 
     pub(crate) fn reopen(&mut self, seat: u64) {
+        self.reopenings = self.reopenings.wrapping_add(1);
         self.closures.retain(|closure| closure.seat != seat);
     }
 
