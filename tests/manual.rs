@@ -11,6 +11,9 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    clients: "docs/clients.md",
+    observing: "docs/observing.md",
+    migrating: "docs/migrating.md",
     layers: "docs/layers.md",
     quotas: "docs/quotas.md",
     fleet: "docs/fleet.md",
