@@ -156,13 +156,12 @@ impl Breaker {
                     Sign::RepeatedFailure | Sign::None => return None,
                 };
                 *in_a_row = if failed { in_a_row.saturating_add(1) } else { 0 };
-                if !failed && rules.failure_rate.is_none() {
-                    return None;
-                } else if now.since(*since) >= rules.window {
+                if now.since(*since) >= rules.window {
                     (*since, *newer, *older) = (now, Tally::default(), Tally::default());
                 } else if now.since(*since) >= rules.window / 2 {
                     (*since, *older) = (*since + rules.window / 2, std::mem::take(newer));
                 }
+                // Without a failure rate, quiet successes go uncounted, so failures must too.
                 if rules.failure_rate.is_some() {
                     newer.calls = newer.calls.saturating_add(1);
                     newer.failures = newer.failures.saturating_add(failed.into());
@@ -191,6 +190,12 @@ impl Breaker {
         };
         self.enter(next?);
         Some(self.state(now))
+    }
+
+    /// Whether a success would change nothing.
+    #[inline]
+    pub fn ignores_success(&self, rules: &Rules) -> bool {
+        matches!(self.phase, Phase::Closed { in_a_row: 0, .. }) && rules.failure_rate.is_none()
     }
 
     /// Whether it can be forgotten: it has nothing against the server, or that is long past.

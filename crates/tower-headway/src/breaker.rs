@@ -99,6 +99,11 @@ impl Limit for BreakerLimit {
         }
     }
 
+    fn settle_quietly(&mut self, _: Receipt) -> bool {
+        self.breaker.ignores_success(&self.figures.rules)
+            && self.figures.failure_statuses.is_empty()
+    }
+
     fn has_shut(&self, _: Moment, now: Moment) -> bool {
         self.breaker.state(now) == BreakerState::Open
     }

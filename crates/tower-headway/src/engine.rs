@@ -14,7 +14,7 @@ use crate::breaker::BreakerLimit;
 use crate::concurrency::Slots;
 use crate::event::{Event, EventKind, Observer};
 use crate::journal::{Flights, Shelf};
-use crate::key::Origin;
+use crate::origin::Origin;
 use crate::pace::PaceLimit;
 use crate::policy::Settings;
 use crate::quota::QuotaLimit;
@@ -91,10 +91,10 @@ impl Plan {
         self.superseded.load(Ordering::Acquire)
     }
 
-    /// Whether nothing but a limit needs to hear how an attempt at this request ends.
+    /// Whether nothing but a limit needs to hear how an attempt ends.
     #[inline]
-    pub(crate) fn is_unattended(&self, request: &Parts) -> bool {
-        self.is_plain && request.extensions.is_empty() && !self.common.observer.is_watching()
+    pub(crate) fn is_unattended(&self) -> bool {
+        self.is_plain && !self.common.observer.is_watching()
     }
 
     pub(crate) fn emit_for(&self, request: &Parts, kind: &EventKind) {

@@ -50,6 +50,7 @@ pub mod idempotency;
 pub mod journal;
 mod key;
 mod layer;
+mod origin;
 mod overrides;
 pub mod pace;
 pub mod policy;

@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use http::Method;
 use http::request::Parts;
 
-use crate::key::Origin;
+use crate::origin::Origin;
 use crate::policy::{PolicyError, Predicate, Route, unknown};
 
 /// matchit gives up, with a panic, at 26 parameters.

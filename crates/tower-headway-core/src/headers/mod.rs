@@ -145,16 +145,14 @@ pub fn read(
     reader: Option<&Reader>,
     clock: &Clock<'_>,
 ) -> Reading {
-    let mut lines = headers
+    let lines = headers
         .iter()
         .map(|(name, value)| (name.as_str(), value))
         .filter(|(name, _)| name::may_concern_limits(name))
         .filter(|(name, _)| !dialects.iter().any(|dialect| dialect.names(name)))
         .filter_map(|(name, value)| Some((name, value::text(value)?)))
-        .take(MAX_HEADERS)
-        .peekable();
-    let mut reading =
-        if lines.peek().is_some() { assemble::read(lines, clock) } else { Reading::default() };
+        .take(MAX_HEADERS);
+    let mut reading = assemble::read(lines, clock);
     for dialect in dialects {
         reading.quotas.splice(..0, dialect.quota(headers, clock));
         reading.retry_after = reading.retry_after.max(dialect.retry_after(headers, clock));
@@ -164,6 +162,12 @@ pub fn read(
     }
     reading.quotas.truncate(MAX_QUOTAS);
     reading
+}
+
+/// A cheap test that spares most responses the grammar.
+#[inline]
+pub fn may_concern_limits(headers: &HeaderMap) -> bool {
+    headers.keys().any(|name| name::may_concern_limits(name.as_str()))
 }
 
 /// The quotas of `reading` that have nothing left.

@@ -249,11 +249,11 @@ impl Tracker {
 
     /// Settles a success that reports nothing, and says so, unless there is more to it than counting.
     #[inline]
-    pub fn settle_carefree(&mut self, now: Moment, receipt: Receipt) -> bool {
+    pub fn settle_quietly(&mut self, receipt: Receipt) -> bool {
         let carefree = self.is_carefree();
         if carefree {
             self.blind = self.blind.saturating_sub(1);
-            self.adaptive.accepted(now, receipt.at);
+            self.adaptive.accepted(receipt.at, receipt.at);
         }
         carefree
     }

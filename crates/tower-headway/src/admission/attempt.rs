@@ -82,7 +82,10 @@ impl Attempt {
         let above = Above::take_from(request);
         let passes = || match &self.held {
             Held::Plan(plan) => {
-                stage.limits.claimers.is_empty() && above.is_empty() && plan.is_unattended(request)
+                stage.limits.claimers.is_empty()
+                    && above.is_empty()
+                    && request.extensions.is_empty()
+                    && plan.is_unattended()
             }
             _ => stage.takes_shortcut(request, &above),
         };
@@ -102,8 +105,8 @@ impl Attempt {
         above: &Above,
         ready: Poll<Result<(), BoxError>>,
     ) -> Result<Option<Queued>, Error> {
-        let plan = match &self.held {
-            Held::Plan(plan) => plan.clone(),
+        let plan = match std::mem::take(&mut self.held) {
+            Held::Plan(plan) => plan,
             _ => stage.engine.plan(request),
         };
         let ready =
@@ -263,10 +266,15 @@ fn forewarn(pass: &Pass, above: &Above, head: &response::Parts) {
 }
 
 fn settle(pass: &mut Pass, head: &mut response::Parts, prefix: Option<Bytes>) {
+    let plan = &pass.demand.plan;
+    let plain = classify::is_plain_success(&plan.settings, head);
+    let silent = plain && !(pass.reads_quotas && plan.settings.may_read(&head.headers));
+    if silent && pass.intent.is_none() && plan.is_unattended() && pass.settle_quietly() {
+        return;
+    }
     let (now, demand) = (clock::now(), &pass.demand);
     let settings = &demand.plan.settings;
-    let plain = classify::is_plain_success(settings, head);
-    let reading = if pass.reads_quotas || !plain {
+    let reading = if !silent {
         read(settings, head, now.since(pass.granted_at().unwrap_or(now)))
     } else {
         Reading::default()

@@ -154,6 +154,11 @@ impl<L: Limit + ?Sized> Gate<L> {
         Some(news)
     }
 
+    pub(super) fn settle_quietly(&self, receipt: Receipt) -> bool {
+        let mut state = self.state.lock();
+        state.queue.is_none() && state.limit.settle_quietly(receipt)
+    }
+
     pub(super) fn with_queue<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut state = self.state.lock();
         let result = change(state.queue.get_or_insert_default());

@@ -36,7 +36,7 @@ pub(crate) use self::table::{Figured, Table, Tables};
 use crate::classify::Assessment;
 use crate::engine::{Engine, Plan};
 use crate::event::EventKind;
-use crate::key::Origin;
+use crate::origin::Origin;
 use crate::shared::Shareable;
 use crate::status::Status;
 use crate::{Error, HttpClient, Overrides, Priority, clock};
@@ -64,6 +64,11 @@ pub(crate) trait Limit: Shareable + Send + 'static {
         demand: &Demand,
         ending: &Ending<'_>,
     ) -> News;
+
+    /// Settles a success that reports nothing, if that needs no more, not even the time.
+    fn settle_quietly(&mut self, _: Receipt) -> bool {
+        false
+    }
 
     /// Requests in different lines do not wait behind each other.
     fn line(&self, _: &Demand) -> u64 {
@@ -219,7 +224,9 @@ impl Stage {
             return false;
         };
         let now = clock::now();
-        let admit = |plan: &Arc<Plan>| plan.is_unattended(request) && admit(plan, request, now);
+        let admit = |plan: &Arc<Plan>| {
+            request.extensions.is_empty() && plan.is_unattended() && admit(plan, request, now)
+        };
         above.is_fresh(now) && self.engine.with_plan(request, admit)
     }
 }

@@ -117,6 +117,17 @@ impl Pass {
         }
     }
 
+    /// Settles a success that reports nothing at the gates that need no more, and says whether all did.
+    #[inline]
+    pub(super) fn settle_quietly(&mut self) -> bool {
+        let mut all = true;
+        for Claim { gate, receipt } in &mut self.claims {
+            receipt.take_if(|receipt| gate.settle_quietly(*receipt));
+            all &= receipt.is_none();
+        }
+        all
+    }
+
     /// Tells a journaled write's intent how the attempt ended.
     #[inline]
     pub(super) fn conclude_intent(&mut self, may_have_been_applied: bool) {

@@ -7,9 +7,11 @@ use std::time::Duration;
 use tower_headway_core::Moment;
 use tower_headway_core::ledger::{Kind, Petition, Refusal, Turn, Want};
 
+use super::lane::Seat;
+use super::wait::Waiting;
 use super::{Demand, Gate, Pass};
 use crate::shared::{Fleet, Holding, Terms};
-use crate::{Error, ErrorKind, clock};
+use crate::{Error, ErrorKind, clock, deadline};
 
 /// How long a grant outlasts the writing of an intent, and an intent the wait for a grant.
 pub(super) const STALE: Duration = Duration::from_millis(25);
@@ -57,6 +59,66 @@ impl Pass {
     }
 }
 
+impl Waiting<'_> {
+    /// Whether the ledger, if there is one, admits a request that the gates did at `granted`.
+    pub(super) async fn pay(
+        &mut self,
+        seat: Option<&Seat>,
+        granted: Moment,
+        waited: bool,
+    ) -> Result<bool, Error> {
+        let mut paid = true;
+        self.each_pass(|pass| paid &= pass.prepay(granted, true));
+        if paid {
+            return Ok(true);
+        }
+        Box::pin(self.ask(seat, granted, waited)).await
+    }
+
+    async fn ask(
+        &mut self,
+        seat: Option<&Seat>,
+        granted: Moment,
+        waited: bool,
+    ) -> Result<bool, Error> {
+        // Requests that are about to run join the lane first, and share the round trip.
+        if self
+            .pass
+            .demand
+            .plan
+            .fleet
+            .as_ref()
+            .is_some_and(|fleet| fleet.busy.load(Ordering::Relaxed) > 0)
+        {
+            // Twice, since tasks that yield together resume in any order.
+            tokio::task::yield_now().await;
+            tokio::task::yield_now().await;
+        }
+        loop {
+            let (now, mut bill) = (clock::now(), None::<Bill>);
+            self.each_pass(|pass| {
+                if let (false, Some(fleet)) = (pass.prepay(now, true), &pass.demand.plan.fleet) {
+                    let behind = || seat.map_or(0, Seat::behind);
+                    let bill = bill.get_or_insert_with(|| Bill::new(fleet, behind(), waited));
+                    if bill.covers(pass) {
+                        bill.add(pass, now);
+                    }
+                }
+            });
+            let Some(mut bill) = bill else { return Ok(self.still_stands(granted)) };
+            let presented = clock::until(self.deadline, bill.present()).await;
+            if !presented.ok_or_else(deadline::expired)?? {
+                return Ok(false);
+            }
+            self.each_pass(|pass| {
+                if bill.covers(pass) {
+                    bill.settle(pass, clock::now());
+                }
+            });
+        }
+    }
+}
+
 /// One gate's part of a bill.
 struct Item {
     gate: Arc<Gate>,
@@ -68,7 +130,7 @@ struct Item {
 }
 
 /// All that the passes of one request must ask of one ledger.
-pub(super) struct Bill {
+struct Bill {
     fleet: Arc<Fleet>,
     items: Vec<Item>,
     petition: Petition,
@@ -78,7 +140,7 @@ pub(super) struct Bill {
 }
 
 impl Bill {
-    pub(super) fn new(fleet: &Arc<Fleet>, behind: u64, waited: bool) -> Self {
+    fn new(fleet: &Arc<Fleet>, behind: u64, waited: bool) -> Self {
         fleet.busy.store(
             fleet.busy.load(Ordering::Relaxed) << 1 | u8::from(behind > 0),
             Ordering::Relaxed,
@@ -89,14 +151,14 @@ impl Bill {
     }
 
     /// Layers that are stacked by hand have a link each, and mostly to the same ledger.
-    pub(super) fn covers(&self, pass: &Pass) -> bool {
+    fn covers(&self, pass: &Pass) -> bool {
         let same = |fleet: &Arc<Fleet>| {
             Arc::ptr_eq(fleet, &self.fleet) || fleet.settings == self.fleet.settings
         };
         pass.payment.is_none() && pass.demand.plan.fleet.as_ref().is_some_and(same)
     }
 
-    pub(super) fn add(&mut self, pass: &Pass, now: Moment) {
+    fn add(&mut self, pass: &Pass, now: Moment) {
         let demand = Arc::new(pass.demand.clone());
         for gate in pass.shared_gates() {
             let lease = gate.with_share(|share, limit| {
@@ -127,7 +189,7 @@ impl Bill {
     }
 
     /// Asks the ledger. If that does not admit the request, the local gates now say what to wait for.
-    pub(super) async fn present(&mut self) -> Result<bool, Error> {
+    async fn present(&mut self) -> Result<bool, Error> {
         if self.fleet.fails_closed() && self.fleet.is_alone(clock::now()) {
             let message = "shared limits are out of reach, and `shared.when_down` is \"fail\"";
             return Err(Error::new(ErrorKind::SharedUnavailable, message));
@@ -191,7 +253,7 @@ impl Bill {
     }
 
     /// Hands a pass its part of what was granted.
-    pub(super) fn settle(&mut self, pass: &mut Pass, now: Moment) {
+    fn settle(&mut self, pass: &mut Pass, now: Moment) {
         let own = |(gate, _): &mut (Arc<Gate>, Holding)| pass.has_claim_on(gate);
         let holdings: Vec<_> = self.holdings.extract_if(.., own).collect();
         holdings.iter().for_each(|(_, holding)| holding.granted());

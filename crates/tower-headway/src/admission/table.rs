@@ -12,7 +12,8 @@ use tower_headway_core::Moment;
 
 use super::{Demand, Gate, Limit};
 use crate::engine::Plan;
-use crate::key::{Digester, Keyer, Origin, digest};
+use crate::key::{Digester, Keyer, digest};
+use crate::origin::Origin;
 use crate::policy::Definition;
 use crate::{Error, ErrorKind, EventKind, clock};
 

@@ -16,7 +16,7 @@ use super::claims::{Claims, Place, Watch};
 use super::gate::Sight;
 use super::lane::{Seat, draw_ticket};
 use super::loan::Above;
-use super::payment::{Bill, STALE};
+use super::payment::STALE;
 use super::queue::{Standing, Waiter};
 use super::{Demand, Gate, Pass, Stage, refusal};
 use crate::engine::Common;
@@ -182,7 +182,7 @@ impl Waiting<'_> {
                         continue;
                     }
                     if self.take(now, Standing { rank, waiter: Some(&stay.waiter) }) {
-                        if self.pay(&stay, now, held_up.is_some()).await? {
+                        if self.pay(stay.seat.as_ref(), now, held_up.is_some()).await? {
                             return Ok(());
                         }
                         self.each_pass(|pass| pass.give_back(clock::now()));
@@ -287,56 +287,8 @@ impl Waiting<'_> {
         Ok(())
     }
 
-    /// Whether the ledger, if there is one, admits a request that the gates did at `granted`.
-    async fn pay(&mut self, stay: &Stay, granted: Moment, waited: bool) -> Result<bool, Error> {
-        let mut paid = true;
-        self.each_pass(|pass| paid &= pass.prepay(granted, true));
-        if paid {
-            return Ok(true);
-        }
-        Box::pin(self.ask(stay, granted, waited)).await
-    }
-
-    async fn ask(&mut self, stay: &Stay, granted: Moment, waited: bool) -> Result<bool, Error> {
-        // Requests that are about to run join the lane first, and share the round trip.
-        if self
-            .pass
-            .demand
-            .plan
-            .fleet
-            .as_ref()
-            .is_some_and(|fleet| fleet.busy.load(Ordering::Relaxed) > 0)
-        {
-            // Twice, since tasks that yield together resume in any order.
-            tokio::task::yield_now().await;
-            tokio::task::yield_now().await;
-        }
-        loop {
-            let (now, mut bill) = (clock::now(), None::<Bill>);
-            self.each_pass(|pass| {
-                if let (false, Some(fleet)) = (pass.prepay(now, true), &pass.demand.plan.fleet) {
-                    let behind = || stay.seat.as_ref().map_or(0, Seat::behind);
-                    let bill = bill.get_or_insert_with(|| Bill::new(fleet, behind(), waited));
-                    if bill.covers(pass) {
-                        bill.add(pass, now);
-                    }
-                }
-            });
-            let Some(mut bill) = bill else { return Ok(self.still_stands(granted)) };
-            let presented = clock::until(self.deadline, bill.present()).await;
-            if !presented.ok_or_else(deadline::expired)?? {
-                return Ok(false);
-            }
-            self.each_pass(|pass| {
-                if bill.covers(pass) {
-                    bill.settle(pass, clock::now());
-                }
-            });
-        }
-    }
-
     /// Whether a grant has outlasted a wait for the ledger or the journal.
-    fn still_stands(&mut self, granted: Moment) -> bool {
+    pub(super) fn still_stands(&mut self, granted: Moment) -> bool {
         let now = clock::now();
         let mut stands = now < self.deadline;
         self.each_pass(|pass| {
@@ -348,7 +300,7 @@ impl Waiting<'_> {
         stands
     }
 
-    fn each_pass(&mut self, mut visit: impl FnMut(&mut Pass)) {
+    pub(super) fn each_pass(&mut self, mut visit: impl FnMut(&mut Pass)) {
         self.above.each_pass(&mut visit);
         visit(self.pass);
     }

@@ -15,7 +15,7 @@ use tower_headway_core::Outcome;
 use tower_headway_core::breaker::BreakerState;
 use tower_headway_core::headers::ReportedQuota;
 
-use crate::key::Origin;
+use crate::origin::Origin;
 use crate::{ErrorKind, PolicyError};
 
 /// Something that happened to a request, a limit or the policy.

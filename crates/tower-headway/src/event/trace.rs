@@ -7,8 +7,8 @@ use tracing::Span;
 use tracing::field::Empty;
 
 use super::{Event, EventKind};
-use crate::key::Origin;
 use crate::layer::Output;
+use crate::origin::Origin;
 use crate::retry::Attempts;
 
 /// Covers a call's attempts and all its waits.

@@ -5,7 +5,8 @@ use http::request::Parts;
 
 use super::letters::Replaying;
 use super::record::{Headers, Letter, Proof};
-use crate::key::{self, Digester, Origin};
+use crate::key::{self, Digester};
+use crate::origin::Origin;
 use crate::policy::Settings;
 use crate::repeat::{has_key, is_write};
 use crate::{Overrides, credential};

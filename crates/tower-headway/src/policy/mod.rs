@@ -175,6 +175,14 @@ impl Settings {
             && queue.priority == crate::Priority::Live
     }
 
+    /// A cheap test of whether [`read`](Self::read) can find anything.
+    #[inline]
+    pub(crate) fn may_read(&self, headers: &HeaderMap) -> bool {
+        !self.dialects.is_empty()
+            || self.hooks.reader.is_some()
+            || headers::may_concern_limits(headers)
+    }
+
     pub(crate) fn read(&self, headers: &HeaderMap, clock: &Clock<'_>) -> Reading {
         headers::read(
             headers,

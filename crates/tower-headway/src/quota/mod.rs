@@ -104,13 +104,6 @@ impl Limit for QuotaLimit {
         demand: &Demand,
         ending: &Ending<'_>,
     ) -> News {
-        if let Ending::Answered(answer) = ending
-            && answer.assessment.outcome == Outcome::Success
-            && answer.reading.quotas().is_empty()
-            && self.0.settle_carefree(now, receipt)
-        {
-            return News::default();
-        }
         let (nothing, reread);
         let reply = match ending {
             Ending::Answered(answer) => {
@@ -156,14 +149,15 @@ impl Limit for QuotaLimit {
             }
         };
         let change = self.0.settle(now, receipt, &ask(demand, now), &reply);
-        if change.paused.is_none() && change.low.is_empty() {
-            return News { rouse: change.upheaval, events: Vec::new() };
-        }
         let paused = change.paused.map(|pause| EventKind::Paused {
             duration: Some(pause).filter(|pause| *pause < ENDLESS),
         });
         let low = change.low.into_iter().map(|quota| EventKind::QuotaLow { quota });
         News { rouse: change.upheaval, events: paused.into_iter().chain(low).collect() }
+    }
+
+    fn settle_quietly(&mut self, receipt: Receipt) -> bool {
+        self.0.settle_quietly(receipt)
     }
 
     /// A route that must leave more of a quota unused does not hold up one that may go on.

@@ -7,7 +7,7 @@ use tower_headway_core::Moment;
 use tower_headway_core::budget::{Budget, Income};
 
 use crate::clock;
-use crate::key::Origin;
+use crate::origin::Origin;
 use crate::policy::Settings;
 
 /// The most origins whose budgets are kept apart. Any more share one.
