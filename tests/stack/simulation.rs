@@ -1,8 +1,8 @@
 //! The whole stack on paused time, with random policies, limiters, latencies, clocks, faults,
 //! cancellations and reloads. `SEEDS=500..600` runs other seeds.
 
-use std::panic::catch_unwind;
 use std::sync::Arc;
+use std::sync::mpsc::RecvTimeoutError;
 
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
@@ -223,11 +223,21 @@ async fn simulate(seed: u64) {
 fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
     let seeds = std::env::var("SEEDS").unwrap_or("0..400".to_owned());
     let (first, end) = seeds.split_once("..").expect("SEEDS is not a range such as 0..400");
-    let fails = |seed: &u64| {
-        let mut runtime = tokio::runtime::Builder::new_current_thread();
-        let runtime = runtime.enable_time().start_paused(true).build().unwrap();
-        let run = catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(simulate(*seed))));
-        run.inspect_err(|_| eprintln!("that was seed {seed}")).is_err()
+    // A thread for each, so that one which spins without time passing is reported too.
+    let fails = |&seed: &u64| {
+        let (passed, verdict) = std::sync::mpsc::channel();
+        std::thread::spawn(move || {
+            let mut runtime = tokio::runtime::Builder::new_current_thread();
+            runtime.enable_time().start_paused(true).build().unwrap().block_on(simulate(seed));
+            passed.send(())
+        });
+        let verdict = verdict.recv_timeout(secs(20));
+        assert_ne!(
+            verdict,
+            Err(RecvTimeoutError::Timeout),
+            "these seeds fail: {seed}, which spins"
+        );
+        verdict.inspect_err(|_| eprintln!("that was seed {seed}")).is_err()
     };
     let failed: Vec<u64> =
         (first.parse().unwrap()..end.parse().unwrap()).filter(fails).take(10).collect();
