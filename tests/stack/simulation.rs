@@ -219,10 +219,7 @@ async fn simulate(seed: u64) {
     assert_eq!(Arc::strong_count(&wire), 1, "something keeps the client alive");
 }
 
-#[test]
-fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..400".to_owned());
-    let (first, end) = seeds.split_once("..").expect("SEEDS is not a range such as 0..400");
+fn simulate_all(seeds: impl IntoIterator<Item = u64>) {
     // A thread for each, so that one which spins without time passing is reported too.
     let fails = |&seed: &u64| {
         let (passed, verdict) = std::sync::mpsc::channel();
@@ -239,7 +236,18 @@ fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
         );
         verdict.inspect_err(|_| eprintln!("that was seed {seed}")).is_err()
     };
-    let failed: Vec<u64> =
-        (first.parse().unwrap()..end.parse().unwrap()).filter(fails).take(10).collect();
+    let failed: Vec<u64> = seeds.into_iter().filter(fails).take(10).collect();
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
+}
+
+#[test]
+fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
+    let seeds = std::env::var("SEEDS").unwrap_or("0..400".to_owned());
+    let (first, end) = seeds.split_once("..").expect("SEEDS is not a range such as 0..400");
+    simulate_all(first.parse().unwrap()..end.parse().unwrap());
+}
+
+#[test]
+fn live_and_batch_requests_do_not_chase_each_other_between_two_gates() {
+    simulate_all([10_483, 10_490, 10_924, 14_794, 15_421, 20_357, 21_284, 23_191, 30_167]);
 }

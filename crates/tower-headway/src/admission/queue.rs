@@ -69,9 +69,13 @@ impl Line {
         let behind = |class: &BTreeMap<u64, Parked>| {
             class.keys().next().is_some_and(|first| *first < standing.rank)
         };
-        if batch {
-            return !behind(&self.batch)
-                && (self.live.is_empty() || standing.waiter.is_some_and(Waiter::is_owed));
+        // Those who are owed a turn go first, then live calls, then other batch work. Were the order not
+        // the same at every gate, three requests could chase each other between two gates for ever.
+        if batch && standing.waiter.is_some_and(Waiter::is_owed) {
+            return !(behind(&self.batch)
+                && self.batch.values().next().is_some_and(|first| first.waiter.is_owed()));
+        } else if batch {
+            return !behind(&self.batch) && self.live.is_empty();
         }
         if behind(&self.live) {
             return false;
