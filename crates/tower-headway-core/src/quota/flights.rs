@@ -21,6 +21,7 @@ pub(super) struct Flights(Vec<Group>);
 impl Flights {
     pub(super) fn add(&mut self, set: Set, cost: &Cost, count: u64) {
         if !self.0.iter().any(|group| group.sent_as == set) {
+            self.0.reserve_exact(1);
             self.0.push(Group {
                 sent_as: set,
                 covers: set,

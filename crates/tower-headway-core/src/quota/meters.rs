@@ -209,6 +209,8 @@ impl Meters {
 
     fn add(&mut self, meter: Meter, spare: Set) -> usize {
         if self.meters.len() < MAX_METERS {
+            // Most keys have one quota, and there may be a million keys.
+            self.meters.reserve_exact(1);
             self.meters.push(meter);
             return self.meters.len() - 1;
         }
