@@ -14,6 +14,8 @@ pages! {
     clients: "docs/clients.md",
     observing: "docs/observing.md",
     migrating: "docs/migrating.md",
+    architecture: "docs/architecture.md",
+    performance: "docs/performance.md",
     layers: "docs/layers.md",
     quotas: "docs/quotas.md",
     fleet: "docs/fleet.md",
