@@ -18,7 +18,7 @@ use octocrab::{AuthState, OctocrabBuilder};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 use tower::{BoxError, Layer, ServiceBuilder};
-use tower_headway::reqwest::{Transport, never_sent_without_redirects};
+use tower_headway::adapt::reqwest::{Transport, never_sent_without_redirects};
 use tower_headway::retry::Attempts;
 use tower_headway::{Error, ErrorKind, Headway, HeadwayLayer, Overrides, Policy, RequestBody};
 use tower_headway_sim::{Api, Fault, Headers, Limiter};
@@ -131,6 +131,21 @@ async fn every_client_replays_a_write_that_was_not_applied_and_no_other() {
         api.inject(Fault::LoseReply);
         assert_eq!((post(server.url()).await, api.stats().received()), (Err(true), 3), "{name}");
         assert_eq!(post(format!("http://127.0.0.1:{}", free_port())).await, Err(false), "{name}");
+    }
+}
+
+#[tokio::test]
+async fn a_url_that_hyper_cannot_use_is_invalid_and_is_tried_once() {
+    for url in ["/relative".to_owned(), format!("https://127.0.0.1:{}/", free_port())] {
+        let error = layer()
+            .layer(hyper(false))
+            .send(Request::get(url).body(String::new()).unwrap())
+            .await
+            .unwrap_err();
+        assert_eq!(
+            (error.kind(), error.may_have_been_applied()),
+            (ErrorKind::InvalidRequest, false)
+        );
     }
 }
 

@@ -17,7 +17,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::net::TcpListener;
 use tower_headway::client::Client;
 use tower_headway::retry::Attempts;
-use tower_headway::{HeadwayLayer, Policy, RequestBody};
+use tower_headway::{ErrorKind, HeadwayLayer, Policy, RequestBody};
 use tower_headway_sim::Api;
 
 use crate::sockets::{Certificate, QUICK, free_port, job_succeeds, serve};
@@ -102,7 +102,7 @@ async fn bodies_are_decompressed_within_a_limit_and_can_time_out() {
         client.send(get(&format!("{url}{path}"))).await.unwrap().into_body().bytes(limit).await
     };
     assert_eq!(read(&client, "/gzip", 100_000).await.unwrap(), [b'a'; 100_000][..]);
-    assert!(read(&client, "/gzip", 99_999).await.is_err());
+    assert_eq!(read(&client, "/gzip", 99_999).await.unwrap_err().kind(), ErrorKind::BodyTooLarge);
     assert!(read(&client.body_timeout(secs(1)), "/silent", 10).await.is_err());
 }
 

@@ -8,7 +8,7 @@ use tower_headway_core::Outcome;
 
 use crate::retry::Attempts;
 
-/// Why a call has no response.
+/// Why a call has failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum ErrorKind {
@@ -44,6 +44,8 @@ pub enum ErrorKind {
     StoreFailed,
     /// Shared limits are out of reach, and the policy says to fail then.
     SharedUnavailable,
+    /// A response's body is longer than the limit given to [`bytes`](crate::ResponseBody::bytes).
+    BodyTooLarge,
     /// The client below failed. Its error is the [`source`](StdError::source).
     Transport,
 }
@@ -68,6 +70,7 @@ impl ErrorKind {
             Self::OtherCredential => "other-credential",
             Self::StoreFailed => "store-failed",
             Self::SharedUnavailable => "shared-unavailable",
+            Self::BodyTooLarge => "body-too-large",
             Self::Transport => "transport",
         }
     }
@@ -90,7 +93,7 @@ struct Details {
 }
 
 impl Error {
-    /// Why the call has no response.
+    /// Why the call has failed.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
     }

@@ -1,13 +1,11 @@
 use http::Request;
-use http_body::Body;
-use tower::BoxError;
 
 use crate::admission::{Admission, Limits};
 use crate::future::ResponseFuture;
 use crate::idempotency::Keying;
 use crate::layer::Stack;
 use crate::retry::Retrying;
-use crate::{Handle, HttpClient, RequestBody, breaker, concurrency, pace, quota};
+use crate::{Handle, HttpBody, HttpClient, RequestBody, breaker, concurrency, pace, quota};
 
 /// The four limit layers, from the outside in. One admission takes from all of them at once, which
 /// is what they do when stacked by hand, without passing grants between them.
@@ -38,10 +36,10 @@ crate::layer::stack_service!(Headway);
 
 impl<S> Headway<S> {
     /// Makes a call. It needs neither `&mut` nor `poll_ready`, so a shared client can be used as it is.
-    pub fn send<B>(&self, request: Request<B>) -> ResponseFuture<S::ResponseBody>
+    // `R` is a parameter, since a projection would have the compiler hide `HttpClient`'s advice.
+    pub fn send<B: HttpBody, R>(&self, request: Request<B>) -> ResponseFuture<R>
     where
-        S: HttpClient<RequestBody>,
-        B: Body<Error: Into<BoxError>> + Send + 'static,
+        S: HttpClient<RequestBody, ResponseBody = R>,
     {
         self.0.send(request)
     }

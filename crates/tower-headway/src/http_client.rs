@@ -10,7 +10,7 @@ use tower::{BoxError, Service};
     note = "it must be `Clone + Send + 'static`, answer with an `http::Response`, and have an error that converts into `BoxError`",
     note = "for hyper's client, leave the body type to be inferred or name `tower_headway::RequestBody`",
     note = "for a client whose body type is fixed, put `tower_headway::adapt::FixedBodyLayer` between",
-    note = "above a `reqwest::Client`, enable the feature `reqwest` and call `execute`, or wrap it in `tower_headway::reqwest::Transport`"
+    note = "above a `reqwest::Client`, enable the feature `reqwest` and call `execute`, or wrap it in `tower_headway::adapt::reqwest::Transport`"
 )]
 pub trait HttpClient<B>:
     Service<
@@ -26,6 +26,7 @@ pub trait HttpClient<B>:
     type ResponseBody: Body<Error: Into<BoxError>> + Send + 'static;
 }
 
+#[diagnostic::do_not_recommend]
 impl<S, B, R> HttpClient<B> for S
 where
     S: Service<Request<B>, Response = Response<R>, Error: Into<BoxError>, Future: Send + 'static>
@@ -36,3 +37,15 @@ where
 {
     type ResponseBody = R;
 }
+
+/// A body that a request can be sent with. Like [`HttpClient`], it is implemented for all that fit.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a body that a request can be sent with",
+    note = "for no body, use `String::new()` or `tower_headway::RequestBody::empty()`",
+    note = "for a `&'static str`, a `Vec<u8>` or `Bytes`, use `tower_headway::RequestBody::from`",
+    note = "any other must be an `http_body::Body` that is `Send + 'static`"
+)]
+pub trait HttpBody: Body<Error: Into<BoxError>> + Send + 'static {}
+
+#[diagnostic::do_not_recommend]
+impl<B: Body<Error: Into<BoxError>> + Send + 'static> HttpBody for B {}

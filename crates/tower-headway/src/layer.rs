@@ -7,12 +7,10 @@ use std::task::{Context, Poll};
 
 use http::request::Parts;
 use http::{Request, Response};
-use http_body::Body;
-use tower::BoxError;
 
 use crate::admission::Admission;
 use crate::engine::{Engine, Plan};
-use crate::{BoxFuture, Error, HttpClient, RequestBody, ResponseBody};
+use crate::{BoxFuture, Error, HttpBody, HttpClient, RequestBody, ResponseBody};
 
 pub(crate) type Output<R> = Result<Response<ResponseBody<R>>, Error>;
 
@@ -43,7 +41,7 @@ impl<R> fmt::Debug for ResponseFuture<R> {
 
 /// The part of a stack from one layer down. Ours are always ready, so this needs no `poll_ready`.
 pub(crate) trait Stack: Clone + Send + 'static {
-    type Body: Body<Error: Into<BoxError>> + Send + 'static;
+    type Body: HttpBody;
 
     fn engine(&self) -> &Arc<Engine>;
 
@@ -56,10 +54,7 @@ pub(crate) trait Stack: Clone + Send + 'static {
     ) -> ResponseFuture<Self::Body>;
 
     #[inline]
-    fn send<B: Body<Error: Into<BoxError>> + Send + 'static>(
-        &self,
-        request: Request<B>,
-    ) -> ResponseFuture<Self::Body> {
+    fn send<B: HttpBody>(&self, request: Request<B>) -> ResponseFuture<Self::Body> {
         let (request, body) = request.into_parts();
         self.dispatch(self.engine().plan(&request), request, RequestBody::new(body))
     }
@@ -182,7 +177,7 @@ macro_rules! stack_service {
         impl<S, B> tower::Service<http::Request<B>> for $service<S>
         where
             S: $crate::HttpClient<$crate::RequestBody>,
-            B: http_body::Body<Error: Into<tower::BoxError>> + Send + 'static,
+            B: $crate::HttpBody,
         {
             type Response = http::Response<$crate::ResponseBody<S::ResponseBody>>;
             type Error = $crate::Error;

@@ -56,8 +56,6 @@ pub mod pace;
 pub mod policy;
 pub mod quota;
 mod repeat;
-#[cfg(feature = "reqwest")]
-pub mod reqwest;
 pub mod retry;
 mod route;
 mod shared;
@@ -80,7 +78,7 @@ pub use self::error::{Error, ErrorKind, NotSent};
 pub use self::event::{Event, EventKind};
 pub use self::handle::Handle;
 pub use self::headway::{Headway, HeadwayLayer};
-pub use self::http_client::HttpClient;
+pub use self::http_client::{HttpBody, HttpClient};
 pub use self::idempotency::IdempotencyLayer;
 pub use self::overrides::{Overrides, Priority, Repeat};
 pub use self::pace::PaceLayer;

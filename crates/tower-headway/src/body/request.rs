@@ -11,7 +11,7 @@ use tower::BoxError;
 
 use super::replay::Replay;
 use super::{Polled, ReadAhead, poll_bytes};
-use crate::{Error, ErrorKind};
+use crate::{Error, ErrorKind, HttpBody};
 
 pub(super) type Stream = ReadAhead<dyn Body<Data = Bytes, Error = BoxError> + Send>;
 
@@ -35,10 +35,7 @@ impl RequestBody {
     }
 
     /// Wraps any body. One that is in memory already is not copied.
-    pub fn new<B>(body: B) -> Self
-    where
-        B: Body<Error: Into<BoxError>> + Send + 'static,
-    {
+    pub fn new<B: HttpBody>(body: B) -> Self {
         if body.is_end_stream() {
             return Self::empty();
         }

@@ -6,12 +6,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, SizeHint};
-use http_body_util::{BodyExt, Limited};
+use http_body_util::{BodyExt, Collected, LengthLimitError, Limited};
 use pin_project::pin_project;
 use tower::BoxError;
 
 use super::{Polled, ReadAhead, poll_bytes};
 use crate::admission::Pass;
+use crate::{Error, ErrorKind};
 
 /// How much of a discarded response is read, and for how long, so that its connection can be reused.
 const DRAIN: (usize, Duration) = (64 * 1024, Duration::from_millis(250));
@@ -45,8 +46,17 @@ impl<B: Body<Error: Into<BoxError>>> ResponseBody<B> {
     ///
     /// # Errors
     /// If reading fails, or it is longer than `limit` bytes.
-    pub async fn bytes(self, limit: usize) -> Result<Bytes, BoxError> {
-        Ok(Limited::new(self, limit).collect().await?.to_bytes())
+    pub async fn bytes(self, limit: usize) -> Result<Bytes, Error> {
+        let unread = |cause: BoxError| match cause.is::<LengthLimitError>() {
+            true => Error::new(
+                ErrorKind::BodyTooLarge,
+                format!("the response's body is longer than {limit} bytes"),
+            ),
+            false => Error::new(ErrorKind::Transport, "the response's body could not be read")
+                .with_source(cause),
+        };
+        let collected = Limited::new(self, limit).collect().await;
+        collected.map(Collected::to_bytes).map_err(|cause| unread(cause).applied_if(true))
     }
 
     /// Reads until the body ends or more than `most` bytes are held. It must not have been polled.

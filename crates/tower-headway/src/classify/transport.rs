@@ -15,6 +15,11 @@ pub(crate) fn error(settings: &Settings, error: BoxError, called: bool) -> Error
         Ok(ours) => return *ours,
         Err(error) => error,
     };
+    if is_unsendable(&*error) {
+        let message =
+            "hyper cannot send this request; it needs a whole URL, and a connector for its scheme";
+        return Error::new(ErrorKind::InvalidRequest, message).with_source(error);
+    }
     let by_hook = || settings.hooks.never_sent.as_ref().is_some_and(|proves| proves.0(&*error));
     let (outcome, message) = if !called || never_sent(&*error) || by_hook() {
         (Outcome::NotSent, "the request could not be sent")
@@ -52,6 +57,23 @@ fn by_tonic(error: &(dyn StdError + 'static)) -> bool {
 
 #[cfg(not(feature = "tonic"))]
 fn by_tonic(_: &(dyn StdError + 'static)) -> bool {
+    false
+}
+
+/// Mistakes that no retry mends. hyper-util tells them in words alone; should those change, they are
+/// only retried in vain.
+#[cfg(feature = "hyper")]
+fn is_unsendable(error: &(dyn StdError + 'static)) -> bool {
+    let says = |cause: &(dyn StdError + 'static)| {
+        let text = cause.to_string();
+        text == "client error (UserAbsoluteUriRequired)"
+            || text == "invalid URL, scheme is not http"
+    };
+    error.is::<hyper_util::client::legacy::Error>() && chain(error).take(2).any(says)
+}
+
+#[cfg(not(feature = "hyper"))]
+fn is_unsendable(_: &(dyn StdError + 'static)) -> bool {
     false
 }
 

@@ -22,12 +22,12 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use http::{Request, Response};
-use tower::{BoxError, Layer, Service};
+use tower::{Layer, Service};
 
 pub use self::transport::Body;
 use self::transport::Transport;
 use crate::future::ResponseFuture;
-use crate::{Error, Handle, Headway, HeadwayLayer, RequestBody, ResponseBody};
+use crate::{Error, Handle, Headway, HeadwayLayer, HttpBody, RequestBody, ResponseBody};
 
 /// The whole stack above hyper, with HTTP/2, rustls, decompression and a span for each attempt.
 /// Clones share their connections and limits.
@@ -58,10 +58,7 @@ impl Client {
     }
 
     /// Makes a call.
-    pub fn send<B>(&self, request: Request<B>) -> ResponseFuture<Body>
-    where
-        B: http_body::Body<Error: Into<BoxError>> + Send + 'static,
-    {
+    pub fn send<B: HttpBody>(&self, request: Request<B>) -> ResponseFuture<Body> {
         ResponseFuture::new(redirect::follow(self.0.clone(), request.map(RequestBody::new)))
     }
 
@@ -71,7 +68,7 @@ impl Client {
     }
 }
 
-impl<B: http_body::Body<Error: Into<BoxError>> + Send + 'static> Service<Request<B>> for Client {
+impl<B: HttpBody> Service<Request<B>> for Client {
     type Response = Response<ResponseBody<Body>>;
     type Error = Error;
     type Future = ResponseFuture<Body>;

@@ -42,7 +42,7 @@ use crate::{BoxFuture, Error, ErrorKind, Headway, HttpClient, Overrides, Request
 /// never sent.
 ///
 /// ```
-/// use tower_headway::{Policy, reqwest::never_sent_without_redirects};
+/// use tower_headway::{Policy, adapt::reqwest::never_sent_without_redirects};
 ///
 /// let reqwest = reqwest::Client::builder().redirect(reqwest::redirect::Policy::none()).build()?;
 /// let policy = Policy::builder().never_sent(never_sent_without_redirects).build()?;

@@ -1,4 +1,5 @@
-//! Fits a client whose request body type is fixed already below the layers.
+//! Fits clients below the layers that do not take their body: reqwest, and any whose request body
+//! type is fixed already.
 //!
 //! ```
 //! use bytes::Bytes;
@@ -21,6 +22,9 @@
 //! assert!(response.status().is_success());
 //! # Ok(()) }
 //! ```
+
+#[cfg(feature = "reqwest")]
+pub mod reqwest;
 
 use std::fmt;
 use std::task::{Context, Poll};
