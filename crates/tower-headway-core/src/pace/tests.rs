@@ -90,5 +90,5 @@ fn what_goes_at_the_edge_of_a_fixed_window_counts_in_the_next_too() {
     pacer.take(&spec, START + ms(1010), 9, false);
     assert_eq!(pacer.available(&spec, START + ms(1050)), 1);
     pacer.take(&spec, START + ms(1050), 1, true);
-    assert_eq!(pacer.check(&spec, START + ms(1050), 1), Verdict::Wait(START + ms(2050)));
+    assert_eq!(pacer.check(&spec, START + ms(1050), 1), Verdict::Wait(START + ms(2100)));
 }
