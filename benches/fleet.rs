@@ -7,16 +7,20 @@ mod support;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use futures_util::TryFutureExt;
 use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use redis::aio::MultiplexedConnection;
 use support::{NoBody, Process, Prompt, ROOMY_PACE, free_port, get, median, uri};
 use tokio::time::Instant;
 use tower::{BoxError, Layer, ServiceExt};
 use tower_headway::{HeadwayLayer, HttpClient, Overrides, PaceLayer, Policy};
+use tower_headway_sim::{Api, Headers, Limiter};
 
 const ROUNDS: usize = 7;
 const ROUND: Duration = Duration::from_millis(250);
+const QUOTA: u32 = 48;
+const WINDOW: Duration = Duration::from_secs(3);
+const WINDOWS: u32 = 6;
 
 /// Calls a second, from `callers` tasks that each make one after another.
 async fn throughput<F>(
@@ -77,6 +81,32 @@ async fn processor_time(redis: &MultiplexedConnection) -> Result<f64, BoxError> 
     Ok(info(redis, "used_cpu_sys").await? + info(redis, "used_cpu_user").await?)
 }
 
+/// The part of a reported quota that eight workers use over six windows, with no configured rate.
+async fn quota_used(url: &str, name: &str, limiter: Limiter, policy: &str) -> Result<(), BoxError> {
+    let api = Api::builder()
+        .limiter(limiter)
+        .latency(Duration::from_millis(5)..=Duration::from_millis(60))
+        .build();
+    let policy =
+        Policy::from_toml(&format!("{policy}\nshared = {{ redis = '{url}', prefix = '{name}' }}"))?;
+    let (start, uri) = (Instant::now(), uri());
+    let worker = async |_| {
+        let client = HeadwayLayer::new(&policy).layer(api.clone());
+        let calls =
+            stream::iter(0..QUOTA * WINDOWS / 8).map(|_| client.send(get(&uri)).map_ok(drop));
+        calls.buffer_unordered(6).try_collect::<()>().await
+    };
+    try_join_all((0..8).map(worker)).await?;
+    // The first window's allowance is there from the start.
+    let used = (WINDOW * (WINDOWS - 1)).div_duration_f64(start.elapsed()).min(1.0);
+    println!(
+        "{name}: {:.0}% of the quota used, {} throttled",
+        used * 100.0,
+        api.stats().throttled()
+    );
+    Ok(())
+}
+
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), BoxError> {
     let port = free_port()?;
@@ -125,6 +155,24 @@ async fn main() -> Result<(), BoxError> {
         let each = (processor_time(&redis).await? - before) / calls;
         println!("{:.0} µs of Redis's time for a call that asks alone for {name}", each * 1e6);
     }
+
+    let millis = Headers::Suffixed("-requests");
+    tokio::try_join!(
+        quota_used(
+            &url,
+            "aligned",
+            Limiter::aligned_window(QUOTA, WINDOW).headers(Headers::XRateLimit),
+            ""
+        ),
+        quota_used(&url, "fixed", Limiter::fixed_window(QUOTA, WINDOW).headers(millis), ""),
+        quota_used(&url, "sliding", Limiter::sliding_window(QUOTA, WINDOW).headers(millis), ""),
+        quota_used(
+            &url,
+            "bucket",
+            Limiter::token_bucket(QUOTA, WINDOW, QUOTA).headers(millis),
+            "quota.refills = true"
+        ),
+    )?;
 
     const KEYS: u32 = 20_000;
     let policy = format!(

@@ -7,16 +7,18 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use governor::{DefaultKeyedRateLimiter, Quota};
 use http::uri::Authority;
 use http::{Request, Response};
+use http_body_util::Full;
 use tower::{BoxError, Layer, Service, ServiceBuilder, ServiceExt};
 use tower_headway::{BreakerLayer, HeadwayLayer, PaceLayer, Policy, RetryLayer};
 use tower_resilience::circuitbreaker::{CircuitBreakerError, CircuitBreakerLayer};
 use tower_resilience::ratelimiter::{RateLimiterLayer, RateLimiterServiceError};
 
-use super::{NoBody, Prompt, ROOMY_PACE, get, uri};
+use super::{NoBody, Prompt, ROOMY_PACE, uri, with_body};
 
 pub(crate) const BARE: &str = "bare";
 pub(crate) const GOVERNOR: &str = "governor, keyed by origin";
@@ -32,14 +34,14 @@ pub(crate) struct Contender {
     pub(crate) run: Run,
 }
 
-fn through<S: Service<Request<NoBody>, Error: Debug> + Clone + Send + Sync + 'static>(
+fn through<S: Service<Request<Full<Bytes>>, Error: Debug> + Clone + Send + Sync + 'static>(
     service: S,
 ) -> Run {
     Arc::new(move |calls| {
         let (mut service, uri) = (service.clone(), uri());
         Box::pin(async move {
             for _ in 0..calls {
-                let call = service.ready().await.expect("not ready").call(get(&uri));
+                let call = service.ready().await.expect("not ready").call(with_body(&uri));
                 drop(black_box(call.await.expect("refused")));
             }
         })
@@ -55,7 +57,7 @@ fn governor() -> Run {
         let (limiter, uri) = (limiter.clone(), uri());
         Box::pin(async move {
             for _ in 0..calls {
-                let request = get(&uri);
+                let request = with_body(&uri);
                 limiter.until_key_ready(request.uri().authority().expect("no origin")).await;
                 drop(black_box(Prompt.call(request).await.expect("refused")));
             }
@@ -65,7 +67,7 @@ fn governor() -> Run {
 
 fn resilience() -> Result<Run, BoxError> {
     let retry = tower_resilience::retry::RetryLayer::<
-        Request<NoBody>,
+        Request<Full<Bytes>>,
         _,
         CircuitBreakerError<RateLimiterServiceError<Infallible>>,
     >::builder()

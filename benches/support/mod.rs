@@ -11,11 +11,12 @@ use std::process::{Child, Command};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use bytes::Bytes;
 use http::{HeaderValue, Request, Response, Uri};
-use http_body_util::Empty;
+use http_body_util::{Empty, Full};
 use tower::{BoxError, Service};
 
-pub(crate) type NoBody = Empty<bytes::Bytes>;
+pub(crate) type NoBody = Empty<Bytes>;
 
 /// A service that answers at once.
 #[derive(Clone, Copy)]
@@ -56,6 +57,11 @@ pub(crate) fn get(uri: &Uri) -> Request<NoBody> {
     );
     headers.insert(http::header::USER_AGENT, HeaderValue::from_static("bench/1"));
     request
+}
+
+/// The same with a small body in memory, of the type that most users of hyper have.
+pub(crate) fn with_body(uri: &Uri) -> Request<Full<Bytes>> {
+    get(uri).map(|_| Full::new(Bytes::from_static(b"{}")))
 }
 
 pub(crate) fn median(mut samples: Vec<f64>) -> f64 {

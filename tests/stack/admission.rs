@@ -16,7 +16,7 @@ use crate::support::*;
 const TEN_A_SECOND: &str = "pace = [{ rate = '10/s' }]\n";
 
 #[tokio::test(start_paused = true)]
-async fn services_are_shareable_and_spawn_no_task() {
+async fn services_are_shareable_and_keep_no_task_once_nobody_waits() {
     fn shareable(_: &(impl Clone + Send + Sync)) {}
     let upstream = Upstream::ok();
     let layer = HeadwayLayer::new(Policy::from_toml(TEN_A_SECOND).unwrap());
@@ -27,6 +27,7 @@ async fn services_are_shareable_and_spawn_no_task() {
         service.send(item(0)).await.unwrap();
     }
     assert_eq!(upstream.times(), [0, 100, 200]);
+    tokio::task::yield_now().await;
     assert_eq!(tokio::runtime::Handle::current().metrics().num_alive_tasks(), 0);
 }
 

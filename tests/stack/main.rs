@@ -13,6 +13,7 @@ mod fleet;
 mod grpc;
 mod journal;
 mod learning;
+mod liveness;
 mod neighbours;
 mod observing;
 mod outages;

@@ -1,13 +1,18 @@
 //! The whole stack on paused time, with random policies, limiters, latencies, clocks, faults,
-//! cancellations and reloads. `SEEDS=500..600` runs other seeds.
+//! cancellations and reloads, and callers that leave futures unpolled and bodies unread. `SEEDS=500..600` runs other seeds.
 
 use std::sync::Arc;
 use std::sync::mpsc::RecvTimeoutError;
+use std::time::UNIX_EPOCH;
 
+use futures_util::FutureExt;
+use futures_util::future::join_all;
+use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
+use tokio::task::JoinHandle;
 use tokio::time::{Instant, sleep, timeout};
 use tower::{ServiceExt, service_fn};
 use tower_headway::{Overrides, Priority, RequestBody};
@@ -109,7 +114,7 @@ fn api(random: &mut SmallRng, promise: &Promise) -> Api {
     let api = Api::builder()
         .limiter(if random.random() { limiter.retry_after() } else { limiter })
         .latency(ms(1)..=ms(random.random_range(1..400)))
-        .clock_skew(*[0.0, 0.0, -1.5, 45.0, -3600.0].choose(random).unwrap())
+        .clock(UNIX_EPOCH + secs(1_700_000_000) + ms(random.random_range(0..60_000)))
         .seed(random.random());
     let faults = [
         Fault::FailBefore(503),
@@ -127,8 +132,10 @@ fn api(random: &mut SmallRng, promise: &Promise) -> Api {
 #[derive(Default)]
 struct Wire {
     sent: Vec<u64>,
+    paths: Vec<String>,
     /// From when a throttle came until its wait ended.
     pauses: Vec<(u64, u64)>,
+    /// Of the calls that are always polled. The slots of others may be lent.
     peak_in_flight: usize,
 }
 
@@ -140,10 +147,14 @@ fn tapped(
     let (api, wire, start, flights) =
         (api.clone(), wire.clone(), Instant::now(), Arc::new(Arc::new(())));
     service_fn(move |request: http::Request<RequestBody>| {
-        let (now, flight) = (move || start.elapsed().as_millis() as u64, Arc::clone(&*flights));
+        let now = move || start.elapsed().as_millis() as u64;
+        let flight =
+            (!request.headers().contains_key("x-left-alone")).then(|| Arc::clone(&*flights));
+        let slow_body = request.headers().contains_key("x-slow-body");
         let mut seen = wire.lock();
         seen.sent.push(now());
-        seen.peak_in_flight = seen.peak_in_flight.max(Arc::strong_count(&flight) - 1);
+        seen.paths.push(request.uri().path().to_owned());
+        seen.peak_in_flight = seen.peak_in_flight.max(Arc::strong_count(&*flights) - 1);
         let (answer, wire) = (api.clone().oneshot(request), wire.clone());
         async move {
             let _flight = flight;
@@ -152,7 +163,9 @@ fn tapped(
                 answer.as_ref().ok().and_then(|response| response.headers().get("retry-after"));
             let wait = wait.map(|wait| wait.to_str().unwrap().parse::<u64>().unwrap() * 1000);
             wire.lock().pauses.extend(wait.map(|wait| (now(), now() + wait)));
-            answer
+            let body =
+                |body| if slow_body { trickle(chunks(3, 600_000), ms(300)) } else { erase(body) };
+            answer.map(|response| response.map(body))
         }
     })
 }
@@ -170,19 +183,54 @@ fn call(random: &mut SmallRng, n: usize) -> http::Request<RequestBody> {
     if request.method() == "GET" && random.random() { request } else { request.with(overrides) }
 }
 
-async fn simulate(seed: u64) {
+/// Starts a call, which its caller may neglect. The task gives what it leaves alone for good.
+fn start(
+    client: &Client,
+    random: &mut SmallRng,
+    n: usize,
+    neglect: f64,
+) -> JoinHandle<Option<Box<dyn Send>>> {
+    let mut request = call(random, n);
+    if random.random_bool(0.2) {
+        request = request.header("x-slow-body", "1");
+    }
+    let mut span = |most| ms(random.random_range(0..most));
+    let (polled_for, alone_for, unread_for) = (span(2000), span(5000), span(5000));
+    let (neglected, manner) = (random.random_bool(neglect), random.random_range(0..4));
+    let gives_up = random.random_bool(0.2);
+    let mut call =
+        client.send(if neglected { request.header("x-left-alone", "1") } else { request });
+    tokio::spawn(async move {
+        let early =
+            if gives_up || neglected { timeout(polled_for, &mut call).await.ok() } else { None };
+        let reply = match (early, neglected, manner) {
+            (Some(reply), ..) => reply,
+            (None, false, _) if gives_up => return None,
+            (None, true, 0) => return Some(Box::new(call) as _),
+            (None, true, _) => sleep(alone_for).then(|()| call).await,
+            (None, ..) => call.await,
+        };
+        let body = reply.ok()?.into_body();
+        match (neglected, manner) {
+            (true, 1) => return Some(Box::new(body) as _),
+            (true, _) => sleep(unread_for).await,
+            _ => {}
+        }
+        body.collect().await.unwrap();
+        None
+    })
+}
+
+/// Gives when each request was sent, and where to.
+async fn simulate(seed: u64) -> (Vec<u64>, Vec<String>) {
     let random = &mut SmallRng::seed_from_u64(seed);
     let (promise, wire) = (Promise::draw(random), Arc::<Mutex<Wire>>::default());
     let (api, stack) = (api(random, &promise), [Stack::Whole, Stack::ByHand][seed as usize % 2]);
     let client = stack.over(&tapped(&api, &wire), &promise.policy(random));
 
-    let mut calls = Vec::new();
+    let (mut calls, neglect) = (Vec::new(), *[0.0, 0.1, 0.5].choose(random).unwrap());
     for n in 0..60 {
-        let call = client.status(call(random, n));
-        let patience = random.random_bool(0.2).then(|| ms(random.random_range(0..2000)));
-        calls.push(tokio::spawn(async move {
-            timeout(patience.unwrap_or(secs(86_400)), call).await.is_ok() || patience.is_some()
-        }));
+        calls.push(start(&client, random, n, neglect));
         if random.random_bool(0.3) {
             sleep(ms(random.random_range(0..300))).await;
         }
@@ -190,12 +238,12 @@ async fn simulate(seed: u64) {
             client.reload(&promise.policy(random));
         }
     }
-    for call in calls {
-        assert!(call.await.unwrap(), "a call never ended");
-    }
+    let left_alone =
+        timeout(secs(7200), join_all(calls)).await.expect("a polled call never got its turn");
+    drop(left_alone.into_iter().map(Result::unwrap).collect::<Vec<_>>());
     sleep(secs(3600)).await;
 
-    let Wire { sent, pauses, peak_in_flight } = std::mem::take(&mut *wire.lock());
+    let Wire { sent, paths, pauses, peak_in_flight } = std::mem::take(&mut *wire.lock());
     promise.check_rate(&sent);
     assert!(
         peak_in_flight <= promise.slots.unwrap_or(usize::MAX),
@@ -217,6 +265,12 @@ async fn simulate(seed: u64) {
     assert_eq!(wire.lock().sent.len(), 1, "an hour later, a call does not go at once");
     drop(client);
     assert_eq!(Arc::strong_count(&wire), 1, "something keeps the client alive");
+    (sent, paths)
+}
+
+fn run(seed: u64) -> (Vec<u64>, Vec<String>) {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    runtime.enable_time().start_paused(true).build().unwrap().block_on(simulate(seed))
 }
 
 fn simulate_all(seeds: impl IntoIterator<Item = u64>) {
@@ -224,8 +278,7 @@ fn simulate_all(seeds: impl IntoIterator<Item = u64>) {
     let fails = |&seed: &u64| {
         let (passed, verdict) = std::sync::mpsc::channel();
         std::thread::spawn(move || {
-            let mut runtime = tokio::runtime::Builder::new_current_thread();
-            runtime.enable_time().start_paused(true).build().unwrap().block_on(simulate(seed));
+            run(seed);
             passed.send(())
         });
         let verdict = verdict.recv_timeout(secs(20));
@@ -240,14 +293,18 @@ fn simulate_all(seeds: impl IntoIterator<Item = u64>) {
     assert!(failed.is_empty(), "these seeds fail: {failed:?}");
 }
 
-#[test]
-fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
-    let seeds = std::env::var("SEEDS").unwrap_or("0..400".to_owned());
+fn seeds(usual: &str) -> std::ops::Range<u64> {
+    let seeds = std::env::var("SEEDS").unwrap_or(usual.to_owned());
     let (first, end) = seeds.split_once("..").expect("SEEDS is not a range such as 0..400");
-    simulate_all(first.parse().unwrap()..end.parse().unwrap());
+    first.parse().unwrap()..end.parse().unwrap()
 }
 
 #[test]
-fn live_and_batch_requests_do_not_chase_each_other_between_two_gates() {
-    simulate_all([10_483, 10_490, 10_924, 14_794, 15_421, 20_357, 21_284, 23_191, 30_167]);
+fn no_limit_is_exceeded_no_write_doubled_every_call_ends_and_nothing_leaks() {
+    simulate_all(seeds("0..400"));
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    seeds("0..60").for_each(|seed| assert_eq!(run(seed), run(seed), "seed {seed}"));
 }

@@ -133,7 +133,17 @@ impl Breaker {
             out.retain(|at| now < *at + rules.probe_timeout);
             out.push(now);
         }
-        Receipt { mark: self.era, ..Receipt::new(now) }
+        Receipt { at: now, mark: self.era, probe: matches!(self.phase, Phase::HalfOpen { .. }) }
+    }
+
+    /// Frees the place of a probe whose call is not being polled, or takes it back.
+    pub fn set_lent(&mut self, receipt: Receipt, lent: bool) {
+        let Phase::HalfOpen { out, .. } = &mut self.phase else { return };
+        match out.iter().position(|at| *at == receipt.at) {
+            _ if receipt.mark != self.era => {}
+            Some(place) if lent => drop(out.remove(place)),
+            _ => out.extend((!lent).then_some(receipt.at)),
+        }
     }
 
     /// Notes how a call ended, and returns the new state if that opened or closed the breaker.
@@ -161,7 +171,6 @@ impl Breaker {
                 } else if now.since(*since) >= rules.window / 2 {
                     (*since, *older) = (*since + rules.window / 2, std::mem::take(newer));
                 }
-                // Without a failure rate, quiet successes go uncounted, so failures must too.
                 if rules.failure_rate.is_some() {
                     newer.calls = newer.calls.saturating_add(1);
                     newer.failures = newer.failures.saturating_add(failed.into());
@@ -190,12 +199,6 @@ impl Breaker {
         };
         self.enter(next?);
         Some(self.state(now))
-    }
-
-    /// Whether a success would change nothing.
-    #[inline]
-    pub fn ignores_success(&self, rules: &Rules) -> bool {
-        matches!(self.phase, Phase::Closed { in_a_row: 0, .. }) && rules.failure_rate.is_none()
     }
 
     /// Whether it can be forgotten: it has nothing against the server, or that is long past.

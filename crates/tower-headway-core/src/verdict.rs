@@ -65,6 +65,11 @@ impl Receipt {
         Self { at, ..Self::default() }
     }
 
+    /// Whether the request went to find something out.
+    pub fn is_probe(&self) -> bool {
+        self.probe
+    }
+
     /// When the request was admitted.
     pub fn at(&self) -> Moment {
         self.at

@@ -16,36 +16,17 @@ use tokio::time::{Instant, sleep};
 use tower::{BoxError, Service};
 
 use crate::headers::append;
-use crate::limiter::{Of, respond};
+use crate::limiter::respond;
+use crate::setup::{Fault, Setup};
 use crate::state::{Charges, State};
 use crate::{Limiter, Stats};
-
-/// A way in which a request goes wrong.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Fault {
-    /// It gets this status and is not applied.
-    FailBefore(u16),
-    /// It is applied, and still gets this status.
-    FailAfter(u16),
-    /// It is applied, and the connection breaks.
-    LoseReply,
-    /// It is applied, and never answered.
-    Hang,
-    /// It never arrives. On a socket, the connection breaks.
-    RefuseConnection,
-}
 
 /// Builds an [`Api`].
 #[derive(Clone)]
 #[must_use]
 pub struct ApiBuilder {
-    pub(crate) limiters: Vec<Limiter>,
-    pub(crate) faults: Vec<(f64, Fault)>,
-    pub(crate) honors_keys: bool,
-    pub(crate) reports_limits: bool,
-    pub(crate) handler: Of<Response<String>>,
-    latency: RangeInclusive<Duration>,
+    pub(crate) setup: Setup,
+    starts_at: Option<SystemTime>,
     skew: f64,
     seed: u64,
 }
@@ -53,29 +34,36 @@ pub struct ApiBuilder {
 impl ApiBuilder {
     /// Adds a limit. A request must pass all that apply to it.
     pub fn limiter(mut self, limiter: Limiter) -> Self {
-        self.limiters.push(limiter);
+        self.setup.limiters.push(limiter);
         self
     }
 
     /// The time of a round trip. A request arrives at a random point of it, so replies overtake each other.
-    pub fn latency(self, latency: RangeInclusive<Duration>) -> Self {
-        Self { latency, ..self }
+    pub fn latency(mut self, latency: RangeInclusive<Duration>) -> Self {
+        self.setup.latency = latency;
+        self
     }
 
     /// Makes each request go wrong with this `chance`, from 0 to 1.
     pub fn fault(mut self, chance: f64, fault: Fault) -> Self {
-        self.faults.push((chance, fault));
+        self.setup.faults.push((chance, fault));
         self
     }
 
     /// Applies a write only once for each `Idempotency-Key`.
-    pub fn honors_keys(self) -> Self {
-        Self { honors_keys: true, ..self }
+    pub fn honors_keys(mut self) -> Self {
+        self.setup.honors_keys = true;
+        self
     }
 
     /// Sets the server's clock ahead of the client's, or behind if negative.
     pub fn clock_skew(self, seconds: f64) -> Self {
         Self { skew: seconds, ..self }
+    }
+
+    /// Starts the server's clock at this time, and not at the present, so that a test repeats exactly.
+    pub fn clock(self, starts_at: SystemTime) -> Self {
+        Self { starts_at: Some(starts_at), ..self }
     }
 
     /// Seeds latency and faults. Default: 0.
@@ -86,10 +74,11 @@ impl ApiBuilder {
     /// Answers the requests that are admitted. By default a POST gets 201 and all else 200. It must
     /// not call the API itself.
     pub fn handler(
-        self,
+        mut self,
         handler: impl Fn(&Request<Bytes>) -> Response<String> + Send + Sync + 'static,
     ) -> Self {
-        Self { handler: Arc::new(handler), ..self }
+        self.setup.handler = Arc::new(handler);
+        self
     }
 
     /// Starts the API.
@@ -100,10 +89,11 @@ impl ApiBuilder {
         let (real, started, wall) = (std::time::Instant::now(), Instant::now(), SystemTime::now());
         let ahead = started.into_std().duration_since(real).as_secs_f64()
             - real.duration_since(started.into_std()).as_secs_f64();
-        let epoch =
-            wall.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64() + ahead + self.skew;
+        let seconds =
+            |time: SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
+        let epoch = self.starts_at.map_or(seconds(wall) + ahead, seconds) + self.skew;
         let random = SmallRng::seed_from_u64(self.seed);
-        Api { state: Arc::new(Mutex::new(State::new(self, random))), started, epoch }
+        Api { state: Arc::new(Mutex::new(State::new(self.setup, random))), started, epoch }
     }
 }
 
@@ -129,14 +119,17 @@ impl Api {
     /// An API with no limit, latency or fault, so far.
     pub fn builder() -> ApiBuilder {
         ApiBuilder {
-            limiters: Vec::new(),
-            faults: Vec::new(),
-            honors_keys: false,
-            reports_limits: false,
-            handler: Arc::new(|request| {
-                respond(if request.method() == Method::POST { 201 } else { 200 }, "{}")
-            }),
-            latency: Duration::ZERO..=Duration::ZERO,
+            setup: Setup {
+                limiters: Vec::new(),
+                faults: Vec::new(),
+                honors_keys: false,
+                reports_limits: false,
+                handler: Arc::new(|request| {
+                    respond(if request.method() == Method::POST { 201 } else { 200 }, "{}")
+                }),
+                latency: Duration::ZERO..=Duration::ZERO,
+            },
+            starts_at: None,
             skew: 0.0,
             seed: 0,
         }
@@ -227,8 +220,8 @@ impl<B: Body<Data: Send, Error: Into<BoxError>> + Send + 'static> Service<Reques
 impl fmt::Debug for ApiBuilder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ApiBuilder")
-            .field("limiters", &self.limiters)
-            .field("faults", &self.faults)
+            .field("limiters", &self.setup.limiters)
+            .field("faults", &self.setup.faults)
             .finish_non_exhaustive()
     }
 }

@@ -30,11 +30,13 @@ mod counter;
 mod headers;
 mod limiter;
 mod server;
+mod setup;
 mod state;
 pub mod vendors;
 
-pub use api::{Api, ApiBuilder, Fault};
+pub use api::{Api, ApiBuilder};
 pub use headers::Headers;
 pub use limiter::Limiter;
 pub use server::Server;
+pub use setup::Fault;
 pub use state::Stats;

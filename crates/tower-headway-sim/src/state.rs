@@ -11,7 +11,7 @@ use rand::rngs::SmallRng;
 use crate::counter::{Algorithm, Counter};
 use crate::headers::{Report, append, whole};
 use crate::limiter::respond;
-use crate::{ApiBuilder, Fault};
+use crate::setup::{Fault, Setup};
 
 /// What an [`Api`](crate::Api) has seen.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -58,7 +58,7 @@ impl Stats {
 }
 
 pub(crate) struct State {
-    pub(crate) setup: ApiBuilder,
+    pub(crate) setup: Setup,
     pub(crate) stats: Stats,
     pub(crate) random: SmallRng,
     pub(crate) injected: VecDeque<Fault>,
@@ -72,7 +72,7 @@ pub(crate) struct State {
 pub(crate) type Charges = Vec<((usize, String), f64)>;
 
 impl State {
-    pub(crate) fn new(setup: ApiBuilder, random: SmallRng) -> Self {
+    pub(crate) fn new(setup: Setup, random: SmallRng) -> Self {
         let (stats, injected, counters, applied, answered_keys) = Default::default();
         Self { setup, stats, random, injected, counters, applied, answered_keys, in_flight: 0 }
     }

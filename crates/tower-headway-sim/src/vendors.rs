@@ -143,7 +143,7 @@ pub fn salesforce(per_day: u32) -> ApiBuilder {
         )
         .limiter(Limiter::concurrency(u32::MAX).refusal(refuse(403, concurrent)))
         .limiter(Limiter::sliding_window(15_000, DAY).only(is_batch).refusal(refuse(403, batches)));
-    api.reports_limits = true;
+    api.setup.reports_limits = true;
     api
 }
 

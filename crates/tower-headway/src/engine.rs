@@ -1,59 +1,53 @@
 //! A policy bound to the state of its limits, which outlives reloads.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 
 use arc_swap::ArcSwap;
+use http::Request;
 use http::request::Parts;
 use parking_lot::Mutex;
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
 
-use crate::admission::{Table, Tables};
-use crate::breaker::BreakerLimit;
-use crate::concurrency::Slots;
-use crate::event::{Event, EventKind, Observer};
-use crate::journal::{Flights, Shelf};
+use crate::admission::{Admission, Claim, Common, Demand, Limits, Plan, Scheduler};
+use crate::calls::journal::Shelf;
+use crate::calls::retry::{Budgets, Retrying};
+use crate::calls::{ResponseFuture, Stack, idempotency};
+use crate::event::{Event, EventKind};
+use crate::limits::breaker::BreakerLimit;
+use crate::limits::concurrency::Slots;
+use crate::limits::fleet::Fleet;
+use crate::limits::pace::PaceLimit;
+use crate::limits::quota::{self, QuotaLimit};
+use crate::limits::table::{Table, Tables};
 use crate::origin::Origin;
-use crate::pace::PaceLimit;
 use crate::policy::Settings;
-use crate::quota::QuotaLimit;
-use crate::retry::Budgets;
-use crate::shared::Fleet;
-use crate::{Policy, clock};
+use crate::{Error, HttpBody, Policy, RequestBody, clock};
+
+/// The kinds of limit that a layer can enforce.
+#[derive(Clone, Copy)]
+pub(crate) enum Kind {
+    Breaker,
+    Concurrency,
+    Quota,
+    Pace,
+}
 
 /// What a layer and all its services and handles share.
 pub(crate) struct Engine {
+    kinds: &'static [Kind],
     bound: ArcSwap<Bound>,
     reloading: Mutex<()>,
+    scheduler: Scheduler,
+    budgets: Arc<Budgets>,
     pub(crate) common: Arc<Common>,
-}
-
-/// The state that does not depend on the policy.
-pub(crate) struct Common {
-    pub(crate) observer: Observer,
-    pub(crate) waiting: AtomicUsize,
-    pub(crate) budgets: Budgets,
-    pub(crate) flights: Flights,
-    random: Mutex<SmallRng>,
-}
-
-impl Common {
-    /// A number from 0 to 1.
-    pub(crate) fn random(&self) -> f64 {
-        self.random.lock().random()
-    }
-
-    pub(crate) fn seed(&self, seed: u64) {
-        *self.random.lock() = SmallRng::seed_from_u64(seed);
-    }
 }
 
 pub(crate) struct Bound {
     pub(crate) policy: Policy,
-    pub(crate) base: Arc<Plan>,
-    routes: Vec<Arc<Plan>>,
+    pub(crate) base: Route,
+    routes: Vec<Route>,
     pub(crate) limits: AllTables,
+    pub(crate) shelf: Option<Shelf>,
 }
 
 /// Every limit of a policy.
@@ -67,108 +61,87 @@ pub(crate) struct AllTables {
     pub(crate) paused: Vec<Arc<Table<QuotaLimit>>>,
 }
 
-/// The settings and the limits of one route.
-pub(crate) struct Plan {
-    pub(crate) settings: Arc<Settings>,
+/// The plan and the limits of one route.
+pub(crate) struct Route {
+    pub(crate) plan: Arc<Plan>,
     pub(crate) paces: Vec<Arc<Table<PaceLimit>>>,
     pub(crate) slots: Vec<Arc<Table<Slots>>>,
     pub(crate) breaker: Option<Arc<Table<BreakerLimit>>>,
     pub(crate) tracker: Option<Arc<Table<QuotaLimit>>>,
-    pub(crate) paused: Vec<Arc<Table<QuotaLimit>>>,
-    pub(crate) shelf: Option<Shelf>,
-    pub(crate) fleet: Option<Arc<Fleet>>,
-    pub(crate) common: Arc<Common>,
-    /// Whether it asks nothing of an attempt but its rates: no rule, correction, time limit, reserve
-    /// or ledger.
-    is_plain: bool,
-    superseded: AtomicBool,
-}
-
-impl Plan {
-    /// Whether a reload has replaced it.
-    #[inline]
-    pub(crate) fn is_superseded(&self) -> bool {
-        self.superseded.load(Ordering::Acquire)
-    }
-
-    /// Whether nothing but a limit needs to hear how an attempt ends.
-    #[inline]
-    pub(crate) fn is_unattended(&self) -> bool {
-        self.is_plain && !self.common.observer.is_watching()
-    }
-
-    pub(crate) fn emit_for(&self, request: &Parts, kind: &EventKind) {
-        self.emit(&Origin::of(request), kind);
-    }
-
-    pub(crate) fn emit(&self, origin: &Origin, kind: &EventKind) {
-        self.common.observer.emit(&self.event(origin, kind));
-    }
-
-    pub(crate) fn event<'a>(&'a self, origin: &'a Origin, kind: &'a EventKind) -> Event<'a> {
-        Event { origin, route: self.settings.route.as_deref(), kind }
-    }
 }
 
 impl Bound {
-    fn new(policy: Policy, before: Option<&Self>, common: &Arc<Common>) -> Self {
+    fn new(
+        policy: Policy,
+        before: Option<&Self>,
+        common: &Arc<Common>,
+        scheduler: &Scheduler,
+    ) -> Self {
         let fleet =
-            Fleet::open(policy.shared(), before.and_then(|before| before.base.fleet.as_ref()));
-        let none = AllTables::default();
-        let old = before.map_or(&none, |before| &before.limits);
+            Fleet::open(policy.shared(), before.and_then(|before| Fleet::of(&before.base.plan)));
         let shelf = Shelf::open(
             &policy,
-            before.and_then(|before| Some((&before.policy, before.base.shelf.as_ref()?))),
+            before.and_then(|before| Some((&before.policy, before.shelf.as_ref()?))),
         );
-        let now = clock::now();
+        let (none, now) = (AllTables::default(), clock::now());
+        let old = before.map_or(&none, |before| &before.limits);
         let all = || [policy.base()].into_iter().chain(policy.routes());
-        let trackers = old.trackers.inherit(all().flat_map(|settings| &settings.tracker), now);
+        let trackers =
+            old.trackers.inherit(all().flat_map(|settings| &settings.tracker), scheduler, now);
         let dropped = old.trackers.iter().chain(&old.paused).filter(|table| !trackers.holds(table));
         let limits = AllTables {
-            paces: old.paces.inherit(all().flat_map(|settings| &settings.paces), now),
-            slots: old.slots.inherit(all().flat_map(|settings| &settings.slots), now),
-            breakers: old.breakers.inherit(all().flat_map(|settings| &settings.breaker), now),
+            paces: old.paces.inherit(all().flat_map(|settings| &settings.paces), scheduler, now),
+            slots: old.slots.inherit(all().flat_map(|settings| &settings.slots), scheduler, now),
+            breakers: old.breakers.inherit(
+                all().flat_map(|settings| &settings.breaker),
+                scheduler,
+                now,
+            ),
             paused: dropped
                 .filter(|table| table.any(|limit| limit.is_paused(now)))
                 .cloned()
                 .collect(),
             trackers,
         };
-        let plan = |settings: &Arc<Settings>| {
-            Arc::new(Plan {
-                paces: limits.paces.of(&settings.paces).collect(),
-                slots: limits.slots.of(&settings.slots).collect(),
-                breaker: limits.breakers.of(&settings.breaker).next(),
-                tracker: limits.trackers.of(&settings.tracker).next(),
-                paused: limits.paused.clone(),
-                shelf: shelf.clone(),
-                fleet: fleet.clone(),
+        let route = |settings: &Arc<Settings>| Route {
+            paces: limits.paces.of(&settings.paces).collect(),
+            slots: limits.slots.of(&settings.slots).collect(),
+            breaker: limits.breakers.of(&settings.breaker).next(),
+            tracker: limits.trackers.of(&settings.tracker).next(),
+            plan: Arc::new(Plan {
                 settings: settings.clone(),
                 common: common.clone(),
-                is_plain: settings.is_plain() && fleet.is_none(),
-                superseded: AtomicBool::new(false),
-            })
+                sharing: fleet.clone().map(|fleet| Box::new(fleet) as _),
+                superseded: false.into(),
+            }),
         };
         Self {
-            base: plan(policy.base()),
-            routes: policy.routes().iter().map(plan).collect(),
+            base: route(policy.base()),
+            routes: policy.routes().iter().map(route).collect(),
             policy,
             limits,
+            shelf,
         }
+    }
+
+    #[inline]
+    pub(crate) fn route(&self, request: &Parts) -> &Route {
+        self.policy.route_of(request).and_then(|index| self.routes.get(index)).unwrap_or(&self.base)
     }
 }
 
 impl Engine {
-    pub(crate) fn new(policy: Policy) -> Arc<Self> {
-        let common = Arc::new(Common {
-            observer: Observer::default(),
-            waiting: AtomicUsize::new(0),
-            budgets: Budgets::default(),
-            flights: Flights::default(),
-            random: Mutex::new(rand::make_rng()),
-        });
-        let bound = ArcSwap::from_pointee(Bound::new(policy, None, &common));
-        Arc::new(Self { bound, reloading: Mutex::new(()), common })
+    pub(crate) fn new(policy: Policy, kinds: &'static [Kind]) -> Arc<Self> {
+        let (common, scheduler) = (Arc::new(Common::new()), Scheduler::new());
+        let bound = ArcSwap::from_pointee(Bound::new(policy, None, &common, &scheduler));
+        Arc::new(Self {
+            kinds,
+            bound,
+            reloading: Mutex::new(()),
+            scheduler,
+            budgets: Arc::default(),
+            common,
+        })
     }
 
     pub(crate) fn bound(&self) -> Arc<Bound> {
@@ -178,36 +151,91 @@ impl Engine {
     /// The plan of the route that applies to `request`.
     #[inline]
     pub(crate) fn plan(&self, request: &Parts) -> Arc<Plan> {
-        self.with_plan(request, Arc::clone)
-    }
-
-    #[inline]
-    pub(crate) fn with_plan<T>(&self, request: &Parts, visit: impl FnOnce(&Arc<Plan>) -> T) -> T {
-        let bound = self.bound.load();
-        if bound.routes.is_empty() {
-            return visit(&bound.base);
-        }
-        let route = bound.policy.router().find(request).and_then(|index| bound.routes.get(index));
-        visit(route.unwrap_or(&bound.base))
+        self.bound.load().route(request).plan.clone()
     }
 
     pub(crate) fn reload(&self, policy: Policy) {
         let reloading = self.reloading.lock();
         let old = self.bound();
-        self.bound.store(Arc::new(Bound::new(policy, Some(&old), &self.common)));
-        for plan in old.routes.iter().chain([&old.base]) {
-            plan.superseded.store(true, Ordering::Release);
+        self.bound.store(Arc::new(Bound::new(policy, Some(&old), &self.common, &self.scheduler)));
+        for route in old.routes.iter().chain([&old.base]) {
+            route.plan.superseded.store(true, Ordering::Release);
         }
-        // Those who wait look again, find their plan superseded, and queue under the new one.
-        old.limits.paces.rouse();
-        old.limits.slots.rouse();
-        old.limits.breakers.rouse();
-        old.limits.trackers.rouse();
         drop(reloading);
+        // Those who wait find their plan superseded, and queue under the new one.
+        self.scheduler.review_all();
         self.emit(&EventKind::Reloaded {});
     }
 
     pub(crate) fn emit(&self, kind: &EventKind) {
         self.common.observer.emit(&Event { origin: &Origin::default(), route: None, kind });
+    }
+
+    pub(crate) fn admission<S>(self: &Arc<Self>, client: S) -> Admission<S> {
+        Admission::new(self.clone(), client)
+    }
+
+    pub(crate) fn without_retry<S>(self: &Arc<Self>, client: S) -> Routed<Admission<S>> {
+        Routed { engine: self.clone(), stack: self.admission(client) }
+    }
+
+    pub(crate) fn with_retry<S>(self: &Arc<Self>, client: S) -> Routed<Retrying<S>> {
+        let stack = Retrying { below: self.admission(client), budgets: self.budgets.clone() };
+        Routed { engine: self.clone(), stack }
+    }
+}
+
+impl Limits for Engine {
+    fn claim(&self, request: &Parts) -> Result<Claim, Error> {
+        let bound = self.bound.load();
+        let route = bound.route(request);
+        let mut claim = Claim::new(Demand::new(route.plan.clone(), request));
+        let origin = if self.kinds.is_empty() { 0 } else { Origin::digest(request) };
+        for kind in self.kinds {
+            match kind {
+                Kind::Breaker => {
+                    Table::claim_all(route.breaker.as_slice(), request, origin, &mut claim)?
+                }
+                Kind::Concurrency => Table::claim_all(&route.slots, request, origin, &mut claim)?,
+                Kind::Quota => quota::claim(
+                    route.tracker.as_deref(),
+                    &bound.limits.paused,
+                    request,
+                    origin,
+                    &mut claim,
+                )?,
+                Kind::Pace => Table::claim_all(&route.paces, request, origin, &mut claim)?,
+            }
+        }
+        Ok(claim)
+    }
+}
+
+/// A stack that makes whole calls, each under the plan of its route.
+#[derive(Clone)]
+pub(crate) struct Routed<N> {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) stack: N,
+}
+
+impl<N: Stack> Routed<N> {
+    #[inline]
+    pub(crate) fn send<B: HttpBody>(&self, request: Request<B>) -> ResponseFuture<N::Body> {
+        let (request, body) = request.into_parts();
+        self.stack.dispatch(self.engine.plan(&request), request, RequestBody::new(body))
+    }
+
+    /// The same, through idempotency and the journal.
+    #[inline]
+    pub(crate) fn send_keyed<B: HttpBody>(&self, request: Request<B>) -> ResponseFuture<N::Body> {
+        let ((request, body), bound) = (request.into_parts(), self.engine.bound.load());
+        let plan = bound.route(&request).plan.clone();
+        idempotency::dispatch(
+            &self.stack,
+            plan,
+            bound.shelf.clone(),
+            request,
+            RequestBody::new(body),
+        )
     }
 }

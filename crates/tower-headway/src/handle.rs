@@ -9,12 +9,15 @@ use tower_headway_core::Moment;
 use tower_headway_core::headers::ReportedQuota;
 use tower_headway_core::quota::Shape;
 
-use crate::admission::{Demand, Figured, Limit, Table, Tables};
-use crate::engine::{Engine, Plan};
+use crate::admission::{Demand, Plan, Reach};
+use crate::engine::{Bound, Engine, Route};
 use crate::journal::DeadLetters;
-use crate::shared::Shareable;
+use crate::limits::fleet::{Fleet, Shareable};
+use crate::limits::quota;
+use crate::limits::table::{Figured, Table, Tables};
+use crate::origin::Origin;
 use crate::status::{Forecast, KeyStatus, Snapshot, Status};
-use crate::{Error, Policy, clock, quota};
+use crate::{Error, Policy, clock};
 
 /// The most keys of one limit that a snapshot lists.
 const LISTED_KEYS: usize = 1000;
@@ -29,10 +32,6 @@ pub struct Handle {
 }
 
 impl Handle {
-    pub(crate) fn new(policy: Policy) -> Self {
-        Self { engine: Engine::new(policy) }
-    }
-
     /// The policy in force.
     pub fn policy(&self) -> Policy {
         self.engine.bound().policy.clone()
@@ -46,7 +45,7 @@ impl Handle {
 
     /// The dead letters, if the policy has a journal.
     pub fn dead_letters(&self) -> Option<DeadLetters> {
-        self.engine.bound().base.shelf.clone().map(DeadLetters)
+        self.engine.bound().shelf.clone().map(DeadLetters)
     }
 
     /// How many requests are waiting.
@@ -62,15 +61,19 @@ impl Handle {
             demand: &Demand,
             status: &mut Status,
         ) {
-            for gate in tables.iter().filter_map(|table| table.get(request)) {
-                gate.read(|limit| limit.describe(clock::now(), Some(demand), &demand.plan, status));
+            for limiter in tables.iter().filter_map(|table| table.get(request)) {
+                limiter.with(|shared| {
+                    shared.limit.describe(clock::now(), Some(demand), &demand.plan, status)
+                });
             }
         }
-        let ((request, demand), mut status) = (self.demand(like), Status::default());
-        describe(&demand.plan.paces, &request, &demand, &mut status);
-        describe(&demand.plan.slots, &request, &demand, &mut status);
-        describe(demand.plan.breaker.as_slice(), &request, &demand, &mut status);
-        describe(demand.plan.tracker.as_slice(), &request, &demand, &mut status);
+        let bound = self.engine.bound();
+        let (route, request, demand) = demand(&bound, like);
+        let mut status = Status::default();
+        describe(&route.paces, &request, &demand, &mut status);
+        describe(&route.slots, &request, &demand, &mut status);
+        describe(route.breaker.as_slice(), &request, &demand, &mut status);
+        describe(route.tracker.as_slice(), &request, &demand, &mut status);
         status
     }
 
@@ -78,40 +81,46 @@ impl Handle {
     pub fn snapshot(&self) -> Snapshot {
         fn list<L: Figured>(tables: &Tables<L>, plan: &Plan, snapshot: &mut Snapshot) {
             snapshot.key_count += tables.iter().map(|table| table.len()).sum::<usize>();
-            for gate in tables.iter().flat_map(|table| table.gates(LISTED_KEYS)) {
+            for limiter in tables.iter().flat_map(|table| table.limiters(LISTED_KEYS)) {
                 let mut status = Status::default();
-                gate.read(|limit| Limit::describe(limit, clock::now(), None, plan, &mut status));
-                snapshot.keys.push(KeyStatus {
-                    limit: gate.name.to_string(),
-                    origin: gate.origin.to_string(),
-                    status,
+                let origin = limiter.with(|shared| {
+                    shared.limit.describe(clock::now(), None, plan, &mut status);
+                    shared.origin.to_string()
                 });
+                snapshot.keys.push(KeyStatus { limit: limiter.name.to_string(), origin, status });
             }
         }
         let bound = self.engine.bound();
         let mut snapshot = Snapshot { queued: self.queued(), key_count: 0, keys: Vec::new() };
-        list(&bound.limits.breakers, &bound.base, &mut snapshot);
-        list(&bound.limits.slots, &bound.base, &mut snapshot);
-        list(&bound.limits.trackers, &bound.base, &mut snapshot);
-        list(&bound.limits.paces, &bound.base, &mut snapshot);
+        list(&bound.limits.breakers, &bound.base.plan, &mut snapshot);
+        list(&bound.limits.slots, &bound.base.plan, &mut snapshot);
+        list(&bound.limits.trackers, &bound.base.plan, &mut snapshot);
+        list(&bound.limits.paces, &bound.base.plan, &mut snapshot);
         snapshot
     }
 
     /// Whether `calls` requests `like` this one fit, within the policy's share and reserves. The
     /// quotas must have room for `margin` more, so 0.2 asks for 1.2 times as many.
     pub fn forecast<B>(&self, like: &Request<B>, calls: u64, margin: f64) -> Forecast {
-        let ((request, demand), now) = (self.demand(like), clock::now());
+        let bound = self.engine.bound();
+        let (route, request, demand) = demand(&bound, like);
+        let now = clock::now();
         let wanted = calls.saturating_add((calls as f64 * margin - 1e-6).ceil() as u64);
-        let tracker = demand.plan.tracker.as_ref().and_then(|table| table.get(&request));
+        let tracker = route.tracker.as_ref().and_then(|table| table.get(&request));
         let room = tracker
-            .map(|gate| gate.read(|limit| limit.0.room(now, &quota::ask(&demand, now), wanted)))
+            .map(|limiter| {
+                limiter.with(|shared| shared.limit.0.room(now, &quota::ask(&demand, now), wanted))
+            })
             .unwrap_or_default();
-        let paces = demand.plan.paces.iter().filter_map(|table| table.gate(&request, &demand).ok());
+        let paces = route
+            .paces
+            .iter()
+            .filter_map(|table| table.limiter(&request, Origin::digest(&request), &demand).ok());
         Forecast {
             available: room.available,
             fits_in: (room.fits_at != Moment::NEVER).then(|| room.fits_at.since(now)),
             paced_for: paces
-                .map(|gate| gate.read(|limit| limit.time_for(now, &demand, calls)))
+                .map(|limiter| limiter.with(|shared| shared.limit.time_for(now, &demand, calls)))
                 .max()
                 .unwrap_or(Duration::ZERO),
         }
@@ -124,10 +133,14 @@ impl Handle {
     /// # Errors
     /// If the key is new and `keys.max` are in use.
     pub fn seed_quota<B>(&self, like: &Request<B>, quota: &ReportedQuota) -> Result<(), Error> {
-        let (request, demand) = self.demand(like);
-        if let Some(table) = &demand.plan.tracker {
-            let (gate, now) = (table.gate(&request, &demand)?, clock::now());
-            gate.update(|limit| limit.0.seed(now, &demand.plan.settings.quota_rules, quota));
+        let bound = self.engine.bound();
+        let (route, request, demand) = demand(&bound, like);
+        if let Some(table) = &route.tracker {
+            let (limiter, now) =
+                (table.limiter(&request, Origin::digest(&request), &demand)?, clock::now());
+            limiter.update(Reach::All, |shared| {
+                shared.limit.0.seed(now, &demand.plan.settings.quota_rules, quota)
+            });
         }
         Ok(())
     }
@@ -135,31 +148,34 @@ impl Handle {
     /// Ends the pause on the key of requests `like` this one, and lets a probe test its spent quotas.
     /// It is for when you know better, as after buying more credit.
     pub fn clear_pause<B>(&self, like: &Request<B>) {
-        let (request, demand) = self.demand(like);
-        let tables = demand.plan.tracker.iter().chain(&demand.plan.paused);
-        for gate in tables.filter_map(|table| table.get(&request)) {
-            gate.update(|limit| limit.0.clear_pause(clock::now()));
+        let bound = self.engine.bound();
+        let (route, request, demand) = demand(&bound, like);
+        let tables = route.tracker.iter().chain(&bound.limits.paused);
+        for limiter in tables.filter_map(|table| table.get(&request)) {
+            limiter.update(Reach::All, |shared| shared.limit.0.clear_pause(clock::now()));
         }
-        let shared = demand.plan.tracker.as_ref().zip(demand.plan.fleet.as_ref());
+        let shared = route.tracker.as_ref().zip(Fleet::of(&demand.plan));
         if let Some((table, fleet)) = shared
-            && let Ok(gate) = table.gate(&request, &demand)
+            && let Ok(limiter) = table.limiter(&request, Origin::digest(&request), &demand)
         {
-            let notes = gate.with_share(|share, limit| {
+            let notes = limiter.with_share(|share, limit| {
                 share.reopen(share.seat(limit.group(&demand), &demand));
                 limit.clearances(&share.key, clock::now(), &demand)
             });
             fleet.tell(notes.unwrap_or_default());
+            limiter.update(Reach::Next, |_| {});
         }
     }
+}
 
-    fn demand<B>(&self, like: &Request<B>) -> (Parts, Demand) {
-        let (mut request, ()) = Request::new(()).into_parts();
-        (request.method, request.uri) = (like.method().clone(), like.uri().clone());
-        (request.headers, request.extensions) = (like.headers().clone(), like.extensions().clone());
-        let shape = Shape::new(&request.method, request.uri.path());
-        let demand = Demand { shape, ..Demand::new(self.engine.plan(&request), &request) };
-        (request, demand)
-    }
+/// What the limits would see of a request `like` this one.
+fn demand<'a, B>(bound: &'a Bound, like: &Request<B>) -> (&'a Route, Parts, Demand) {
+    let (mut request, ()) = Request::new(()).into_parts();
+    (request.method, request.uri) = (like.method().clone(), like.uri().clone());
+    (request.headers, request.extensions) = (like.headers().clone(), like.extensions().clone());
+    let (route, shape) = (bound.route(&request), Shape::new(&request.method, request.uri.path()));
+    let demand = Demand { shape, ..Demand::new(route.plan.clone(), &request) };
+    (route, request, demand)
 }
 
 impl fmt::Debug for Handle {

@@ -27,63 +27,64 @@
     deny(clippy::expect_used, clippy::indexing_slicing, clippy::panic, clippy::unwrap_used)
 )]
 
-pub mod adapt;
-mod admission;
-mod attempt_timeout;
-pub mod batch;
+// From the ground up. A module imports only from the floors before its own: see docs/architecture.md.
+
+// Ground.
 mod body;
-pub mod breaker;
-mod classify;
-#[cfg(feature = "client")]
-pub mod client;
 mod clock;
-pub mod concurrency;
-mod credential;
-mod deadline;
-mod engine;
+mod digest;
 mod error;
 mod event;
-mod handle;
-mod headway;
 mod http_client;
-pub mod idempotency;
-pub mod journal;
-mod key;
-mod layer;
 mod origin;
 mod overrides;
-pub mod pace;
-pub mod policy;
-pub mod quota;
-mod repeat;
-pub mod retry;
-mod route;
-mod shared;
 pub mod status;
+
+// Policy.
+mod classify;
+pub mod policy;
+
+mod admission;
+
+mod limits;
+
+mod calls;
+
+mod engine;
+
+// Faces.
+pub mod adapt;
+pub mod batch;
+#[cfg(feature = "client")]
+pub mod client;
+mod handle;
+mod layers;
 #[cfg(feature = "watch")]
 mod watch;
 
 /// The futures of the services.
 pub mod future {
     pub use crate::admission::LimitFuture;
-    pub use crate::layer::ResponseFuture;
+    pub use crate::calls::ResponseFuture;
 }
 
 pub use tower_headway_core::{Cost, Outcome, ParseRateError, Rate, Unit};
 
 pub use self::body::{RequestBody, ResponseBody};
-pub use self::breaker::BreakerLayer;
-pub use self::concurrency::ConcurrencyLayer;
-pub use self::error::{Error, ErrorKind, NotSent};
+pub use self::calls::journal;
+pub use self::error::{Error, ErrorKind, NotSent, PolicyError};
 pub use self::event::{Event, EventKind};
 pub use self::handle::Handle;
-pub use self::headway::{Headway, HeadwayLayer};
 pub use self::http_client::{HttpBody, HttpClient};
-pub use self::idempotency::IdempotencyLayer;
+pub use self::layers::breaker::BreakerLayer;
+pub use self::layers::concurrency::ConcurrencyLayer;
+pub use self::layers::headway::{Headway, HeadwayLayer};
+pub use self::layers::idempotency::IdempotencyLayer;
+pub use self::layers::pace::PaceLayer;
+pub use self::layers::quota::QuotaLayer;
+pub use self::layers::retry::RetryLayer;
+pub use self::layers::{breaker, concurrency, idempotency, pace, quota, retry};
 pub use self::overrides::{Overrides, Priority, Repeat};
-pub use self::pace::PaceLayer;
-pub use self::policy::{Policy, PolicyError};
-pub use self::quota::QuotaLayer;
-pub use self::retry::RetryLayer;
+pub use self::policy::Policy;
 
 type BoxFuture<T> = std::pin::Pin<Box<dyn Future<Output = T> + Send>>;

@@ -4,7 +4,7 @@ use http::header::HOST;
 use http::request::Parts;
 use http::uri::Authority;
 
-use crate::key::digest;
+use crate::digest::digest;
 
 /// Where a request goes. It never shows the user and password that a URL may hold.
 #[derive(Clone, Default)]

@@ -247,17 +247,6 @@ impl Tracker {
         set
     }
 
-    /// Settles a success that reports nothing, and says so, unless there is more to it than counting.
-    #[inline]
-    pub fn settle_quietly(&mut self, receipt: Receipt) -> bool {
-        let carefree = self.is_carefree();
-        if carefree {
-            self.blind = self.blind.saturating_sub(1);
-            self.adaptive.accepted(receipt.at, receipt.at);
-        }
-        carefree
-    }
-
     /// Learns from what became of a request.
     pub fn settle(
         &mut self,

@@ -1,4 +1,4 @@
-//! One attempt, from admission to its classified response. It allocates only if it has to wait.
+//! One attempt, from admission to its classified response.
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -6,17 +6,18 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use bytes::Bytes;
 use http::request::Parts;
 use http::{Request, Response};
 use pin_project::pin_project;
 use tower::BoxError;
 
-use super::Stage;
-use super::attempt::{Attempt, Queued};
-use super::wait::Client;
-use crate::engine::Plan;
-use crate::layer::Output;
-use crate::{BoxFuture, Error, HttpClient, ResponseBody, classify};
+use super::attempt::{self, Admitted, Attempt};
+use super::body;
+use super::permit::Limits;
+use super::wait::{Client, Waiting};
+use crate::body::Output;
+use crate::{BoxFuture, Error, HttpBody, HttpClient, ResponseBody, classify, clock};
 
 /// The future of [`Pace`](crate::pace::Pace), [`Quota`](crate::quota::Quota),
 /// [`Breaker`](crate::breaker::Breaker) and [`Concurrency`](crate::concurrency::Concurrency).
@@ -24,7 +25,7 @@ use crate::{BoxFuture, Error, HttpClient, ResponseBody, classify};
 // compiler's "not general enough" errors to users' spawned tasks.
 #[pin_project]
 pub struct LimitFuture<S, B, F, R> {
-    stage: Arc<Stage>,
+    limits: Arc<dyn Limits>,
     /// Kept after sending, for another attempt. It is away while the request waits.
     client: Option<S>,
     // These lie side by side and not in an enum, since moving them between its variants would cost
@@ -33,13 +34,14 @@ pub struct LimitFuture<S, B, F, R> {
     body: Option<B>,
     #[pin]
     sent: Option<F>,
-    attempt: Attempt,
+    attempt: Option<Attempt>,
     detour: Option<Detour<S, R>>,
 }
 
 enum Detour<S, R> {
-    Waiting(BoxFuture<(S, Result<Queued, Error>)>),
-    Peeking(BoxFuture<Output<R>>),
+    Waiting(BoxFuture<(S, Result<Box<Waiting>, Error>)>),
+    /// The start of the body is being read, to classify the response.
+    Peeking(BoxFuture<(Response<ResponseBody<R>>, Bytes)>),
 }
 
 struct Erased<'a, S, B>(&'a mut S, PhantomData<fn(B)>);
@@ -57,28 +59,27 @@ impl<S: HttpClient<B>, B> Client for Erased<'_, S, B> {
 impl<S, B, F, R> LimitFuture<S, B, F, R> {
     #[inline]
     pub(super) fn new(
-        stage: Arc<Stage>,
+        limits: Arc<dyn Limits>,
         client: S,
         request: Option<Parts>,
         body: Option<B>,
     ) -> Self {
         Self {
-            stage,
+            limits,
             client: Some(client),
             request,
             body,
-            attempt: Attempt::default(),
+            attempt: None,
             sent: None,
             detour: None,
         }
     }
 
-    /// Gives a future that is idle, or has ended, an attempt to make. `plan` is that of its route.
+    /// Gives a future that is idle, or has ended, an attempt to make.
     #[inline]
-    pub(crate) fn start(self: Pin<&mut Self>, plan: &Arc<Plan>, request: &Parts, body: B) {
+    pub(crate) fn start(self: Pin<&mut Self>, request: Parts, body: B) {
         let this = self.project();
-        this.attempt.expect(plan);
-        (*this.request, *this.body) = (Some(request.clone()), Some(body));
+        (*this.request, *this.body) = (Some(request), Some(body));
     }
 }
 
@@ -89,19 +90,20 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
         let this = self.as_mut().project();
         let (Some(request), Some(client)) = (this.request, this.client) else { return Ok(()) };
         let ready = client.poll_ready(cx).map_err(Into::into);
-        match this.attempt.admit(this.stage, request, ready) {
-            Ok(None) => {
-                self.send();
+        match attempt::admit(this.limits, request, ready) {
+            Ok(Admitted::Now(attempt)) => {
+                self.send(attempt);
                 Ok(())
             }
-            Ok(Some(queued)) => self.wait(Ok(queued)),
+            Ok(Admitted::Later(waiting)) => self.wait(Ok(waiting)),
             Err(error) => self.wait(Err(error)),
         }
     }
 
     #[inline]
-    fn send(self: Pin<&mut Self>) {
+    fn send(self: Pin<&mut Self>, attempt: Attempt) {
         let mut this = self.project();
+        *this.attempt = Some(attempt);
         if let (Some(client), Some(body)) = (this.client, this.body.take())
             && let Some(request) = this.request.take()
         {
@@ -110,16 +112,15 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
     }
 
     #[cold]
-    fn wait(self: Pin<&mut Self>, queued: Result<Queued, Error>) -> Result<(), Error> {
+    fn wait(self: Pin<&mut Self>, waiting: Result<Box<Waiting>, Error>) -> Result<(), Error> {
         let this = self.project();
-        *this.request = None;
         // A clone has nothing reserved.
-        let Some(mut client) = this.client.take().as_ref().cloned() else { return Ok(()) };
-        let queued = queued.inspect_err(|_| *this.client = Some(client.clone()))?;
-        let stage = this.stage.clone();
+        (*this.request, *this.client) = (None, this.client.clone());
+        let mut waiting = waiting?;
+        let Some(mut client) = this.client.take() else { return Ok(()) };
         *this.detour = Some(Detour::Waiting(Box::pin(async move {
-            let admitted = queued.wait(&stage, &mut Erased(&mut client, PhantomData)).await;
-            (client, admitted)
+            let admitted = waiting.run(&mut Erased(&mut client, PhantomData)).await;
+            (client, admitted.map(|()| waiting))
         })));
         Ok(())
     }
@@ -130,45 +131,37 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
         cx: &mut Context<'_>,
     ) -> Poll<Option<Output<S::ResponseBody>>> {
         let this = self.as_mut().project();
-        let output = match this.detour {
-            Some(Detour::Waiting(waiting)) => match ready!(waiting.as_mut().poll(cx)) {
-                (client, Ok(queued)) => {
-                    (*this.client, *this.request) =
-                        (Some(client), Some(this.attempt.resume(this.stage, queued)));
-                    None
-                }
-                (ref client, Err(error)) => {
-                    *this.client = Some(client.clone());
-                    Some(Err(error))
-                }
-            },
-            Some(Detour::Peeking(peeking)) => Some(ready!(peeking.as_mut().poll(cx))),
-            None => None,
-        };
-        *this.detour = None;
-        if output.is_none() {
-            self.send();
+        match this.detour {
+            Some(Detour::Waiting(waiting)) => {
+                let (client, admitted) = ready!(waiting.as_mut().poll(cx));
+                *this.detour = None;
+                let (mut request, permit) = match admitted {
+                    Ok(waiting) => waiting.finish(),
+                    Err(error) => {
+                        *this.client = Some(client.clone());
+                        return Poll::Ready(Some(Err(error)));
+                    }
+                };
+                let attempt = Attempt::depart(permit, &mut request, clock::now());
+                (*this.client, *this.request) = (Some(client), Some(request));
+                self.send(attempt);
+                Poll::Ready(None)
+            }
+            Some(Detour::Peeking(peeking)) => {
+                let (response, prefix) = ready!(peeking.as_mut().poll(cx));
+                *this.detour = None;
+                let (head, body) = response.into_parts();
+                Poll::Ready(Some(Ok(conclude(this.attempt.take(), head, body, Some(prefix)))))
+            }
+            None => Poll::Ready(None),
         }
-        Poll::Ready(output)
     }
-
-    #[cold]
-    fn peek(self: Pin<&mut Self>, response: Response<S::ResponseBody>) {
-        let this = self.project();
-        let ((mut head, body), mut attempt) = (response.into_parts(), std::mem::take(this.attempt));
-        *this.detour = Some(Detour::Peeking(Box::pin(async move {
-            let (prefix, mut body) = classify::peek(body).await;
-            body.hold(attempt.conclude(&mut head, Some(prefix)));
-            Ok(Response::from_parts(head, body))
-        })));
-    }
-}
-
-impl<S: HttpClient<B>, B: 'static> Future for LimitFuture<S, B, S::Future, S::ResponseBody> {
-    type Output = Output<S::ResponseBody>;
 
     #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+    fn poll_attempt(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Output<S::ResponseBody>> {
         self.as_mut().admit(cx)?;
         loop {
             if self.detour.is_some()
@@ -177,28 +170,62 @@ impl<S: HttpClient<B>, B: 'static> Future for LimitFuture<S, B, S::Future, S::Re
                 return Poll::Ready(output);
             }
             let mut this = self.as_mut().project();
-            let Some(sent) = this.sent.as_mut().as_pin_mut() else { return Poll::Pending };
+            let (Some(sent), Some(attempt)) = (this.sent.as_mut().as_pin_mut(), &mut *this.attempt)
+            else {
+                return Poll::Pending;
+            };
             let error = match sent.poll(cx) {
                 Poll::Ready(Ok(response)) => {
                     this.sent.set(None);
-                    if this.attempt.took_shortcut() {
-                        return Poll::Ready(Ok(response.map(ResponseBody::new)));
+                    let (head, body) = response.into_parts();
+                    if !attempt.wants_body(&head) {
+                        return Poll::Ready(Ok(conclude(
+                            this.attempt.take(),
+                            head,
+                            ResponseBody::new(body),
+                            None,
+                        )));
                     }
-                    let (mut head, body) = response.into_parts();
-                    if this.attempt.wants_body(this.stage, &head) {
-                        self.as_mut().peek(Response::from_parts(head, body));
-                        continue;
-                    }
-                    let mut body = ResponseBody::new(body);
-                    body.hold(this.attempt.conclude(&mut head, None));
-                    return Poll::Ready(Ok(Response::from_parts(head, body)));
+                    *this.detour = Some(Detour::Peeking(Box::pin(async move {
+                        let (prefix, body) = classify::peek(body).await;
+                        (Response::from_parts(head, body), prefix)
+                    })));
+                    continue;
                 }
                 Poll::Ready(Err(error)) => error.into(),
-                Poll::Pending => ready!(this.attempt.poll_timer(cx)).into(),
+                Poll::Pending => ready!(attempt.poll_timer(cx)).into(),
             };
             this.sent.set(None);
-            return Poll::Ready(Err(this.attempt.fail(this.stage, error)));
+            return this
+                .attempt
+                .take()
+                .map_or(Poll::Pending, |attempt| Poll::Ready(Err(attempt.fail(error))));
         }
+    }
+}
+
+#[inline]
+fn conclude<R: HttpBody>(
+    attempt: Option<Attempt>,
+    mut head: http::response::Parts,
+    body: ResponseBody<R>,
+    prefix: Option<Bytes>,
+) -> Response<ResponseBody<R>> {
+    let body = match attempt.and_then(|attempt| attempt.conclude(&mut head, prefix)) {
+        Some(permit) => body::holding(body, permit),
+        None => body,
+    };
+    Response::from_parts(head, body)
+}
+
+impl<S: HttpClient<B>, B: 'static> Future for LimitFuture<S, B, S::Future, S::ResponseBody> {
+    type Output = Output<S::ResponseBody>;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let polled = self.as_mut().poll_attempt(cx);
+        self.attempt.iter().for_each(|attempt| attempt.beat(cx));
+        polled
     }
 }
 

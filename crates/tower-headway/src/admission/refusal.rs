@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use tower_headway_core::{Cause, Moment, Verdict, duration};
 
-use super::{Demand, Gate};
+use super::demand::Demand;
 use crate::{Error, ErrorKind};
 
 /// Whole seconds, rounded up.
@@ -17,7 +17,7 @@ fn roughly(span: Duration) -> String {
 /// The error, if `verdict` means that waiting until `deadline` is of no use.
 pub(super) fn of(
     verdict: Verdict,
-    gate: &Gate,
+    name: &str,
     demand: &Demand,
     now: Moment,
     deadline: Moment,
@@ -33,7 +33,7 @@ pub(super) fn of(
         }
         _ => return None,
     };
-    let (origin, name, left) = (&demand.origin, &gate.name, roughly(until.since(now)));
+    let (origin, left) = (&demand.origin, roughly(until.since(now)));
     let (kind, message) = match cause {
         Cause::Paused => (
             ErrorKind::Paused,
@@ -65,4 +65,11 @@ pub(super) fn queue_full(demand: &Demand) -> Error {
         "the queue for {origin} is full: `queue.max` lets {max} like requests wait, and ten times as many in all"
     );
     Error::new(ErrorKind::QueueFull, message)
+}
+
+pub(super) fn no_runtime() -> Error {
+    Error::new(
+        ErrorKind::InvalidRequest,
+        "the request has to wait for a time, which needs a tokio runtime",
+    )
 }

@@ -1,28 +1,30 @@
-//! The slow path: waits until every gate admits the request, the client is ready and the ledger is paid.
-//!
-//! The steps for the journal and the ledger are boxed, so that other waiters do not carry their state.
+//! Waits until a request has its turn, its client is ready, its account is paid and its intent is durable.
 
 use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use http::request::Parts;
+use tokio::runtime::Handle;
 use tower::BoxError;
-use tower_headway_core::Moment;
+use tower_headway_core::{Moment, Verdict};
 use tracing::Span;
 
-use super::claims::{Claims, Place, Watch};
-use super::gate::Sight;
-use super::lane::{Seat, draw_ticket};
-use super::loan::Above;
-use super::payment::STALE;
-use super::queue::{Standing, Waiter};
-use super::{Demand, Gate, Pass, Stage, refusal};
-use crate::engine::Common;
+use super::demand::Common;
+use super::intent::Journaled;
+use super::limiter::Limiter;
+use super::permit::{Limits, Permit};
+use super::place::Place;
+use super::queues::Standing;
+use super::{deadline, refusal};
 use crate::event::{EventKind, trace};
-use crate::journal::Intent;
-use crate::{Error, classify, clock, deadline};
+use crate::{Error, classify, clock};
+
+/// How long a permit outlasts the writing of an intent, and an intent the wait for a permit.
+pub(crate) const STALE: Duration = Duration::from_millis(25);
 
 /// The client below, with its types erased so that this code is compiled once.
 pub(super) trait Client: Send {
@@ -31,12 +33,28 @@ pub(super) trait Client: Send {
     fn release(&mut self);
 }
 
-pub(super) struct Waiting<'a> {
-    pub(super) stage: &'a Stage,
-    pub(super) request: &'a Parts,
-    pub(super) pass: &'a mut Pass,
-    pub(super) above: &'a mut Above,
-    pub(super) deadline: Moment,
+/// A request that cannot go at once. Dropping it frees whatever it holds.
+pub(super) struct Waiting {
+    limits: Arc<dyn Limits>,
+    request: Parts,
+    permit: Unsent,
+    deadline: Moment,
+    rank: u64,
+    started: Moment,
+    counted: Option<Counted>,
+    /// The limit that first held it up.
+    held_up: Option<(Arc<str>, Span)>,
+}
+
+/// A permit, and whether it has gone on to be sent. If not, dropping this releases it.
+struct Unsent(Arc<Permit>, bool);
+
+impl Drop for Unsent {
+    fn drop(&mut self) {
+        if !self.1 {
+            self.0.release_all();
+        }
+    }
 }
 
 /// A request's share of the count of those who wait.
@@ -59,137 +77,216 @@ impl Drop for Counted {
     }
 }
 
-/// The limit that first held a request up.
-struct HeldUp {
-    limit: Arc<str>,
-    span: Span,
+/// How a wait under one plan has ended.
+enum Waited {
+    Taken,
+    Superseded,
 }
 
-impl HeldUp {
-    fn announce(demand: &Demand, gate: &Gate, opens: Moment, now: Moment) -> Self {
-        let (span, at_least) =
-            (trace::wait_span(&gate.name), (opens != Moment::NEVER).then(|| opens.since(now)));
-        span.in_scope(|| {
-            demand.emit(&EventKind::Waiting { limit: gate.name.to_string(), at_least });
-        });
-        Self { limit: gate.name.clone(), span }
+impl Waiting {
+    pub(super) fn new(
+        limits: Arc<dyn Limits>,
+        request: Parts,
+        permit: Arc<Permit>,
+        deadline: Moment,
+    ) -> Box<Self> {
+        let (rank, started) = (permit.rank(None), clock::now());
+        let permit = Unsent(permit, false);
+        Box::new(Self {
+            limits,
+            request,
+            permit,
+            deadline,
+            rank,
+            started,
+            counted: None,
+            held_up: None,
+        })
     }
-}
 
-/// One stay in the queue. Dropping it gives up every place.
-#[derive(Default)]
-struct Stay {
-    ticket: u64,
-    waiter: Arc<Waiter>,
-    claims: Claims,
-    watch: Option<Watch>,
-    seat: Option<Seat>,
-    place: Option<Place>,
-    counted: Option<Counted>,
-    /// Whether the client has been readied.
-    ready: bool,
-}
+    /// Gives the request and its permit, for sending, once [`run`](Self::run) has succeeded.
+    pub(super) fn finish(mut self) -> (Parts, Arc<Permit>) {
+        self.permit.1 = true;
+        (self.request, self.permit.0.clone())
+    }
 
-/// What a request does next.
-enum Step {
-    /// It is blocked until then, unless it is woken.
-    Wait(Moment),
-    /// Every gate has room for it at this rank.
-    Take(u64),
-}
-
-impl Waiting<'_> {
-    /// On success, every pass is granted and the client is ready.
-    pub(super) async fn run(mut self, client: &mut dyn Client) -> Result<(), Error> {
-        let started = clock::now();
-        self.each_pass(|pass| pass.give_back(started));
-        let mut held_up = None;
-        let result = self.admit(client, &mut held_up).await;
-        if result.is_err() {
-            self.each_pass(|pass| pass.release(clock::now()));
-        }
-        match (&result, held_up) {
-            (Ok(()), Some(HeldUp { limit, span })) => {
-                let admitted = EventKind::Admitted {
-                    limit: limit.to_string(),
-                    waited: clock::now().since(started),
-                };
-                span.in_scope(|| self.pass.demand.emit(&admitted));
+    /// On success, every permit is taken and the client is ready.
+    pub(super) async fn run(&mut self, client: &mut dyn Client) -> Result<(), Error> {
+        let result = self.follow_reloads(client).await;
+        let demand = &self.permit.0.demand;
+        match (&result, self.held_up.take()) {
+            (Ok(()), Some((limit, span))) => {
+                let waited = clock::now().since(self.started);
+                span.in_scope(|| {
+                    demand.emit(&EventKind::Admitted { limit: limit.to_string(), waited })
+                });
             }
             (Err(error), _) if error.outcome().is_none() => {
-                self.pass.demand.emit(&EventKind::Refused { kind: error.kind() });
+                demand.emit(&EventKind::Refused { kind: error.kind() });
             }
             _ => {}
         }
         result
     }
 
-    /// Queues, and then makes a journaled write's intent durable. That is done outside the lane, so
+    async fn follow_reloads(&mut self, client: &mut dyn Client) -> Result<(), Error> {
+        loop {
+            let permit = self.permit.0.clone();
+            let waited = {
+                let mut admitting = pin!(self.admit(&permit, client));
+                poll_fn(|cx| {
+                    permit.beat(cx.waker());
+                    admitting.as_mut().poll(cx)
+                })
+                .await?
+            };
+            if let Waited::Taken = waited {
+                return Ok(());
+            }
+            let renewed = Permit::new(self.limits.claim(&self.request)?, permit.above.clone());
+            renewed.rank(Some(self.rank));
+            self.permit = Unsent(renewed, false);
+        }
+    }
+
+    /// Queues, and then makes a journaled write's intent durable. That is done outside the queue, so
     /// that many writes share one sync to disk.
     async fn admit(
         &mut self,
+        permit: &Arc<Permit>,
         client: &mut dyn Client,
-        held_up: &mut Option<HeldUp>,
-    ) -> Result<(), Error> {
+    ) -> Result<Waited, Error> {
         // A store that was too slow once would be again, and the write would never go.
         let mut may_withdraw = true;
         loop {
-            self.queue(client, held_up, may_withdraw).await?;
-            let Some(intent) = self.pass.intent.clone().filter(|intent| !intent.is_standing())
-            else {
-                return Ok(());
-            };
-            let granted = clock::now();
-            Box::pin(intent.declare()).await?;
-            let now = clock::now();
-            if now.since(granted) <= STALE && self.still_stands(granted) {
-                return Ok(());
+            let waited = self.queue(permit, client, may_withdraw).await?;
+            let intent = Journaled::of(&self.request).filter(|intent| !intent.is_standing());
+            let (Waited::Taken, Some(intent)) = (&waited, intent) else { return Ok(waited) };
+            let taken = clock::now();
+            intent.declare().await?;
+            let quick = clock::now().since(taken) <= STALE;
+            if quick && self.still_stands(permit, taken) {
+                return Ok(Waited::Taken);
             }
-            self.each_pass(|pass| pass.release(now));
+            permit.release_all();
             client.release();
-            may_withdraw &= now.since(granted) <= STALE;
+            may_withdraw &= quick;
         }
     }
 
     async fn queue(
         &mut self,
+        permit: &Arc<Permit>,
         client: &mut dyn Client,
-        held_up: &mut Option<HeldUp>,
         may_withdraw: bool,
-    ) -> Result<(), Error> {
-        let ticket = *self.above.ticket.get_or_insert_with(draw_ticket);
-        let mut stay = Stay { ticket, claims: self.claims(), ..Stay::default() };
+    ) -> Result<Waited, Error> {
+        let mut place = Place::new(permit, &self.request, self.rank, self.deadline);
+        permit.chain().for_each(|permit| permit.give_back(clock::now()));
+        let mut ready = false;
         loop {
             let now = clock::now();
-            match self.look(&mut stay, now, held_up)? {
-                Step::Wait(until) if until <= now => {}
-                Step::Wait(until) => {
-                    self.each_pass(|pass| pass.release(now));
-                    if std::mem::take(&mut stay.ready) {
-                        client.release();
-                    }
-                    let intent = self.pass.intent.clone().filter(Intent::is_withdrawable);
-                    match intent.filter(|_| may_withdraw && until > now + STALE) {
-                        Some(intent) => Box::pin(intent.withdraw()).await,
-                        None => drop(
-                            clock::until(until.min(self.deadline), stay.waiter.signal.notified())
-                                .await,
-                        ),
-                    }
+            let obstacle = self.look(permit, now)?;
+            if let Standing::Behind { at, queue_length } = place.ask() {
+                permit.release_all();
+                if std::mem::take(&mut ready) {
+                    client.release();
                 }
-                Step::Take(rank) => {
-                    if !std::mem::replace(&mut stay.ready, true) && self.ready(client).await? {
-                        continue;
-                    }
-                    if self.take(now, Standing { rank, waiter: Some(&stay.waiter) }) {
-                        if self.pay(stay.seat.as_ref(), now, held_up.is_some()).await? {
-                            return Ok(());
-                        }
-                        self.each_pass(|pass| pass.give_back(clock::now()));
-                    }
+                let obstacle = obstacle.or_else(|| Some((place.limiter(at?)?, now)));
+                self.count(queue_length)?;
+                self.announce(obstacle.as_ref(), now);
+                let brief =
+                    obstacle.as_ref().is_some_and(|(_, opens)| (now..=now + STALE).contains(opens));
+                match Journaled::of(&self.request)
+                    .filter(|intent| may_withdraw && !brief && intent.is_withdrawable())
+                {
+                    Some(intent) => intent.withdraw().await,
+                    None => self.sleep(&place, obstacle.map(|(_, opens)| opens)).await?,
+                }
+            } else if permit.demand.plan.is_superseded() {
+                client.release();
+                return Ok(Waited::Superseded);
+            } else if place.has_moved(now) {
+                drop(place);
+                place = Place::new(permit, &self.request, self.rank, self.deadline);
+            } else if !std::mem::replace(&mut ready, true) && self.ready(client).await? {
+                // Much may have changed while the client got ready.
+            } else if permit.chain().all(|permit| permit.take(now, true))
+                && self.pay(permit, &place, now).await?
+            {
+                place.leave_admitted();
+                return Ok(Waited::Taken);
+            } else {
+                permit.chain().for_each(|permit| permit.give_back(clock::now()));
+            }
+        }
+    }
+
+    /// The limiter that blocks the request for longest and when it has room, or else its refusal.
+    fn look(
+        &self,
+        permit: &Arc<Permit>,
+        now: Moment,
+    ) -> Result<Option<(Arc<Limiter>, Moment)>, Error> {
+        if now >= self.deadline {
+            return Err(deadline::expired());
+        }
+        let mut obstacle = None::<(Arc<Limiter>, Moment)>;
+        for permit in permit.chain() {
+            for limiter in &permit.limiters {
+                let need = limiter.need(now, &permit.demand);
+                refusal::of(need.verdict, &limiter.name, &permit.demand, now, self.deadline)
+                    .map_or(Ok(()), Err)?;
+                if need.verdict != Verdict::Go
+                    && obstacle.as_ref().is_none_or(|(_, opens)| need.opens(now) > *opens)
+                {
+                    obstacle = Some((limiter.clone(), need.opens(now)));
                 }
             }
         }
+        Ok(obstacle)
+    }
+
+    /// Counts the request as waiting. The bounds of the queue apply only when it first does.
+    fn count(&mut self, queue_length: usize) -> Result<(), Error> {
+        if self.counted.is_some() {
+            return Ok(());
+        }
+        let demand = &self.permit.0.demand;
+        let (counted, others) = Counted::new(&demand.plan.common);
+        self.counted = Some(counted);
+        let max = demand.plan.settings.queue.max as usize;
+        let full = queue_length > max || others >= max.saturating_mul(10);
+        if full { Err(refusal::queue_full(demand)) } else { Ok(()) }
+    }
+
+    fn announce(&mut self, obstacle: Option<&(Arc<Limiter>, Moment)>, now: Moment) {
+        let (None, Some((limiter, opens))) = (&self.held_up, obstacle) else { return };
+        let at_least = (*opens != Moment::NEVER).then(|| opens.since(now));
+        let span = trace::wait_span(&limiter.name);
+        span.in_scope(|| {
+            self.permit
+                .0
+                .demand
+                .emit(&EventKind::Waiting { limit: limiter.name.to_string(), at_least })
+        });
+        self.held_up = Some((limiter.name.clone(), span));
+    }
+
+    /// Ends with the next poll. The scheduler has the waker, through the permit's pulse.
+    async fn sleep(&self, place: &Place, opens: Option<Moment>) -> Result<(), Error> {
+        match Handle::try_current() {
+            Ok(runtime) => place.keep_time(&runtime),
+            Err(_) if opens.is_some_and(|opens| opens != Moment::NEVER) => {
+                return Err(refusal::no_runtime());
+            }
+            Err(_) => {}
+        }
+        let mut polled = false;
+        let woken = poll_fn(|_| {
+            if std::mem::replace(&mut polled, true) { Poll::Ready(()) } else { Poll::Pending }
+        });
+        clock::until(self.deadline, woken).await;
+        Ok(())
     }
 
     /// Readies the client, and says whether that took any time.
@@ -200,123 +297,29 @@ impl Waiting<'_> {
             client.poll_ready(cx)
         });
         let readied = clock::until(self.deadline, ready).await.ok_or_else(deadline::expired)?;
-        readied.map_err(|error| classify::error(&self.pass.demand.plan.settings, error, false))?;
+        readied
+            .map_err(|error| classify::error(&self.permit.0.demand.plan.settings, error, false))?;
         Ok(polls > 1)
     }
 
-    /// Looks at every gate, and moves to the lane and the place that they call for.
-    fn look(
-        &mut self,
-        stay: &mut Stay,
-        now: Moment,
-        held_up: &mut Option<HeldUp>,
-    ) -> Result<Step, Error> {
-        if now >= self.deadline {
-            return Err(deadline::expired());
-        }
-        let rank = stay.seat.as_ref().and_then(Seat::rank);
-        // Only the head changes lanes, so that those behind it keep their order.
-        let leads = stay.seat.is_none() || rank.is_some();
-        // Those behind hear of a long pause from the head's leaving, unless their deadline is nearer.
-        if !leads && self.deadline == Moment::NEVER {
-            (stay.watch, stay.place) = (None, None);
-            return Ok(Step::Wait(Moment::NEVER));
-        }
-        if leads && self.pass.demand.plan.is_superseded() {
-            *self.pass = Pass::new(Demand::new(self.stage.engine.plan(self.request), self.request));
-            self.stage.claim(self.pass, self.request, self.above)?;
-            (stay.claims, stay.watch) = (self.claims(), None);
-        }
-        let own_rank = rank.unwrap_or(stay.ticket);
-        let sights = stay.claims.look(
-            now,
-            Standing { rank: own_rank, waiter: Some(&stay.waiter) },
-            self.deadline,
-        )?;
-        let lane = stay.claims.lane(&sights);
-        let moves = leads
-            && stay.claims.home().is_some()
-            && stay.seat.as_ref().is_none_or(|seat| seat.id() != lane);
-        if moves {
-            self.join(stay, lane, &sights, now)?;
-        }
-        if held_up.is_none()
-            && let Some((gate, opens)) = stay.claims.obstacle(&sights, now)
-        {
-            *held_up = Some(HeldUp::announce(&self.pass.demand, gate, opens, now));
-        }
-        let until = match &stay.seat {
-            _ if moves => return Ok(Step::Wait(now)),
-            Some(_) if rank.is_none() => {
-                stay.place = None;
-                Some(Moment::NEVER)
+    /// Whether the accounts, if there are any, admit a request whose permits were `taken` here.
+    async fn pay(&self, permit: &Arc<Permit>, place: &Place, taken: Moment) -> Result<bool, Error> {
+        let mut paying = None;
+        permit.each_account(|account, demand| {
+            if paying.is_none() && !account.prepay(taken, demand, true) {
+                paying = Some(account.pay(permit.clone(), place.backlog(), self.held_up.is_some()));
             }
-            Some(seat) => stay.claims.park(seat, &sights, &mut stay.place, now),
-            None => None,
-        };
-        match until {
-            None => Ok(Step::Take(own_rank)),
-            // It looks once more before it sleeps, since news may have come before it watched.
-            Some(_) if stay.watch.is_none() => {
-                stay.watch = Some(stay.claims.watch(stay.ticket, &stay.waiter));
-                Ok(Step::Wait(now))
-            }
-            Some(until) => Ok(Step::Wait(until)),
-        }
-    }
-
-    /// Takes a seat in `lane`. The bounds of the queue apply only when it first does.
-    fn join(&self, stay: &mut Stay, lane: u64, sights: &[Sight], now: Moment) -> Result<(), Error> {
-        let (demand, mut max) = (&self.pass.demand, usize::MAX);
-        if stay.counted.is_none() {
-            let (counted, waiting) = Counted::new(&demand.plan.common);
-            stay.counted = Some(counted);
-            max = demand.plan.settings.queue.max as usize;
-            match stay.claims.obstacle(sights, now) {
-                // It waits only for the client, and a bound of zero must not refuse it.
-                None => max = max.max(1),
-                Some(_) if waiting >= max.saturating_mul(10) => max = 0,
-                Some(_) => {}
-            }
-        }
-        let Stay { claims, ticket, waiter, .. } = &*stay;
-        let seat = claims
-            .home()
-            .and_then(|home| Seat::join(home, lane, max, *ticket, claims.takes_turns, waiter));
-        (stay.seat, stay.place) = (Some(seat.ok_or_else(|| refusal::queue_full(demand))?), None);
-        Ok(())
-    }
-
-    /// Whether a grant has outlasted a wait for the ledger or the journal.
-    pub(super) fn still_stands(&mut self, granted: Moment) -> bool {
-        let now = clock::now();
-        let mut stands = now < self.deadline;
-        self.each_pass(|pass| {
-            stands &= !pass
-                .claims
-                .iter()
-                .any(|claim| claim.gate.read(|limit| limit.has_shut(granted, now)));
         });
-        stands
+        let Some(paying) = paying else { return Ok(true) };
+        let paid = clock::until(self.deadline, paying).await.ok_or_else(deadline::expired)??;
+        Ok(paid && self.still_stands(permit, taken))
     }
 
-    pub(super) fn each_pass(&mut self, mut visit: impl FnMut(&mut Pass)) {
-        self.above.each_pass(&mut visit);
-        visit(self.pass);
-    }
-
-    fn take(&mut self, now: Moment, standing: Standing<'_>) -> bool {
-        let mut all = true;
-        self.each_pass(|pass| all = all && pass.take(now, standing));
-        if !all {
-            self.each_pass(|pass| pass.give_back(now));
-        }
-        all
-    }
-
-    fn claims(&mut self) -> Claims {
-        let (request, mut claims) = (self.request, Claims::default());
-        self.each_pass(|pass| claims.add(pass, request));
-        claims
+    /// Whether the permits have outlasted a wait for an account or the journal.
+    fn still_stands(&self, permit: &Arc<Permit>, taken: Moment) -> bool {
+        let (now, mut limiters) =
+            (clock::now(), permit.chain().flat_map(|permit| &permit.limiters));
+        now < self.deadline
+            && !limiters.any(|limiter| limiter.with(|limit| limit.has_shut(taken, now)))
     }
 }

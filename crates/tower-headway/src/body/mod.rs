@@ -17,7 +17,10 @@ use bytes::{Buf, Bytes};
 use http_body::{Body, Frame, SizeHint};
 use tower::BoxError;
 
-type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
+/// What a call, or one attempt of it, comes to.
+pub(crate) type Output<R> = Result<http::Response<ResponseBody<R>>, crate::Error>;
+
+pub(crate) type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
 
 /// Polls any body for `Bytes`. That copies nothing where its data is `Bytes` already.
 fn poll_bytes<B>(body: Pin<&mut B>, cx: &mut Context<'_>) -> Polled

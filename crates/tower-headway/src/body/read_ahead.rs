@@ -13,6 +13,9 @@ pub(crate) struct ReadAhead<B: ?Sized> {
     frames: VecDeque<Result<Frame<Bytes>, BoxError>>,
     /// The bytes in `frames`.
     held: usize,
+    /// Whether the body stated its size. One that did not may have a head that says "chunked", which
+    /// a server cannot pass on with a size.
+    sized: bool,
     /// What is unread; `None` once that has ended or failed.
     rest: Option<Pin<Box<B>>>,
 }
@@ -23,6 +26,7 @@ impl<B: ?Sized> ReadAhead<B> {
         Self {
             frames: (held > 0).then(|| Ok(Frame::data(bytes))).into_iter().collect(),
             held,
+            sized: true,
             rest: None,
         }
     }
@@ -33,6 +37,7 @@ impl<B: Body<Error: Into<BoxError>> + ?Sized> ReadAhead<B> {
         Self {
             frames: VecDeque::new(),
             held: 0,
+            sized: body.size_hint().exact().is_some(),
             rest: Some(body).filter(|body| !body.is_end_stream()),
         }
     }
@@ -51,6 +56,16 @@ impl<B: Body<Error: Into<BoxError>> + ?Sized> ReadAhead<B> {
             self.frames.extend(frame);
         }
         Poll::Ready(())
+    }
+
+    /// Whether nothing is left to arrive.
+    pub(crate) fn has_arrived(&self) -> bool {
+        self.rest.as_ref().is_none_or(|rest| rest.is_end_stream())
+    }
+
+    /// How many bytes are held.
+    pub(crate) fn held(&self) -> usize {
+        self.held
     }
 
     /// Whether all of the body is held, with no error and no trailers.
@@ -89,21 +104,21 @@ impl<B: Body<Error: Into<BoxError>> + ?Sized> Body for ReadAhead<B> {
         }
         let Some(rest) = &mut self.rest else { return Poll::Ready(None) };
         let frame = ready!(poll_bytes(rest.as_mut(), cx));
-        if frame.is_none() {
+        if !matches!(frame, Some(Ok(_))) {
             self.rest = None;
         }
         Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.frames.is_empty() && self.rest.as_ref().is_none_or(|rest| rest.is_end_stream())
+        self.frames.is_empty() && self.has_arrived()
     }
 
     fn size_hint(&self) -> SizeHint {
         let rest = match &self.rest {
             Some(rest) => rest.size_hint(),
             // An exact size would make HTTP/1 drop the trailers, or hide the error.
-            None if !self.is_plain_and_whole() => SizeHint::new(),
+            None if !(self.sized && self.is_plain_and_whole()) => SizeHint::new(),
             None => SizeHint::with_exact(0),
         };
         after(self.held, &rest)

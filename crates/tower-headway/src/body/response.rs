@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use http_body::{Body, SizeHint};
+use http_body_util::combinators::BoxBody;
 use http_body_util::{BodyExt, Collected, LengthLimitError, Limited};
 use pin_project::pin_project;
 use tower::BoxError;
 
 use super::{Polled, ReadAhead, poll_bytes};
-use crate::admission::Pass;
 use crate::{Error, ErrorKind};
 
 /// How much of a discarded response is read, and for how long, so that its connection can be reused.
@@ -19,12 +19,11 @@ const DRAIN: (usize, Duration) = (64 * 1024, Duration::from_millis(250));
 
 /// The body of a response: all that the client below gave, whatever was read to classify it.
 ///
-/// It holds the call's concurrency slot until it ends or is dropped.
+/// It holds the call's concurrency slot until it has arrived or is dropped.
 #[pin_project]
 pub struct ResponseBody<B> {
     #[pin]
     kind: Kind<B>,
-    slots: Option<Box<Pass>>,
 }
 
 #[pin_project(project = Projection)]
@@ -33,11 +32,13 @@ enum Kind<B> {
     Peeked(Box<ReadAhead<B>>),
     /// Read by the journal, slots and all.
     Buffered(Box<ReadAhead<ResponseBody<B>>>),
+    /// Inside a body of a higher module's, such as one that holds a slot.
+    Wrapped(BoxBody<Bytes, BoxError>),
 }
 
 impl<B> ResponseBody<B> {
     pub(crate) fn whole(bytes: Bytes) -> Self {
-        Self { kind: Kind::Buffered(Box::new(ReadAhead::whole(bytes))), slots: None }
+        Self { kind: Kind::Buffered(Box::new(ReadAhead::whole(bytes))) }
     }
 }
 
@@ -76,18 +77,15 @@ impl<B: Body<Error: Into<BoxError>>> ResponseBody<B> {
     }
 
     pub(crate) fn new(body: B) -> Self {
-        Self { kind: Kind::Untouched(body), slots: None }
+        Self { kind: Kind::Untouched(body) }
     }
 
     pub(crate) fn peeked(body: ReadAhead<B>) -> Self {
-        Self { kind: Kind::Peeked(Box::new(body)), slots: None }
+        Self { kind: Kind::Peeked(Box::new(body)) }
     }
 
-    #[inline]
-    pub(crate) fn hold(&mut self, slots: Option<Box<Pass>>) {
-        if slots.is_some() && !self.is_end_stream() {
-            self.slots = slots;
-        }
+    pub(crate) fn wrapped(body: BoxBody<Bytes, BoxError>) -> Self {
+        Self { kind: Kind::Wrapped(body) }
     }
 
     /// Reads and discards the body, within bounds, for no longer than `patience`.
@@ -111,18 +109,13 @@ impl<B: Body<Error: Into<BoxError>>> Body for ResponseBody<B> {
     type Data = Bytes;
     type Error = BoxError;
 
-    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
-        let frame = ready!(match self.as_mut().project().kind.project() {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        match self.project().kind.project() {
             Projection::Untouched(body) => poll_bytes(body, cx),
             Projection::Buffered(body) => Pin::new(&mut **body).poll_frame(cx),
             Projection::Peeked(body) => Pin::new(&mut **body).poll_frame(cx),
-        });
-        if self.slots.is_some()
-            && (!matches!(&frame, Some(Ok(frame)) if frame.is_data()) || self.is_end_stream())
-        {
-            *self.project().slots = None;
+            Projection::Wrapped(body) => Pin::new(body).poll_frame(cx),
         }
-        Poll::Ready(frame)
     }
 
     fn is_end_stream(&self) -> bool {
@@ -130,6 +123,7 @@ impl<B: Body<Error: Into<BoxError>>> Body for ResponseBody<B> {
             Kind::Untouched(body) => body.is_end_stream(),
             Kind::Peeked(body) => body.is_end_stream(),
             Kind::Buffered(body) => body.is_end_stream(),
+            Kind::Wrapped(body) => body.is_end_stream(),
         }
     }
 
@@ -138,6 +132,7 @@ impl<B: Body<Error: Into<BoxError>>> Body for ResponseBody<B> {
             Kind::Untouched(body) => body.size_hint(),
             Kind::Peeked(body) => body.size_hint(),
             Kind::Buffered(body) => body.size_hint(),
+            Kind::Wrapped(body) => body.size_hint(),
         }
     }
 }

@@ -17,7 +17,6 @@ use tower_headway_core::headers::{self, Reading};
 use tower_headway_core::{Cost, Outcome, Unit};
 
 use self::rule::Excerpt;
-pub(crate) use self::rule::Rule;
 pub(crate) use self::transport::error;
 #[cfg(feature = "reqwest")]
 pub(crate) use self::transport::refused_by_http2;

@@ -1,46 +1,17 @@
 //! The policy's rules for responses whose status does not say what they mean.
 
 use std::cell::OnceCell;
-use std::time::Duration;
 
 use bytes::Bytes;
 use http::HeaderMap;
 use http::response::Parts;
 use serde_json::Value;
-use tower_headway_core::Outcome;
 use tower_headway_core::headers::parse_count;
 
 use super::decode::decode;
-use crate::policy::ClassifySettings;
-
-#[derive(Debug)]
-pub(crate) struct Rule {
-    pub(super) outcome: Outcome,
-    pub(super) unprocessed: Option<bool>,
-    pub(super) wait: Option<Duration>,
-    when: ClassifySettings,
-}
+use crate::policy::{ClassifySettings, Rule};
 
 impl Rule {
-    pub(crate) fn new(when: ClassifySettings) -> Result<Self, &'static str> {
-        let outcome = when.outcome.ok_or("`outcome` is missing")?;
-        if when.header_contains.is_some() && when.header.is_none() {
-            Err("`header_contains` needs `header`")
-        } else if when.equals.is_some() && when.field.is_none() {
-            Err("`equals` needs `field`")
-        } else if when.statuses.is_none()
-            && when.header.is_none()
-            && when.body_contains.is_none()
-            && when.field.is_none()
-        {
-            Err("needs one of `statuses`, `header`, `body_contains` and `field`")
-        } else if outcome == Outcome::Success && when.unprocessed == Some(true) {
-            Err("a success cannot be `unprocessed`")
-        } else {
-            Ok(Self { outcome, unprocessed: when.unprocessed, wait: when.wait, when })
-        }
-    }
-
     fn matches_head(&self, response: &Parts) -> bool {
         let ClassifySettings { statuses, header, header_contains, .. } = &self.when;
         let status = response.status.as_u16();

@@ -10,11 +10,12 @@ use tower_http::follow_redirect::FollowRedirect;
 use tower_http::follow_redirect::policy::{Action, Attempt, Policy};
 
 use super::transport::{Body, Transport};
-use crate::deadline::Timing;
-use crate::layer::Output;
-use crate::policy::Settings;
-use crate::retry::Attempts;
-use crate::{Error, Headway, Overrides, RequestBody, credential, journal, repeat};
+use crate::admission::Timing;
+use crate::body::Output;
+use crate::calls::repeat;
+use crate::error::Attempts;
+use crate::policy::{Settings, credential};
+use crate::{Error, Headway, Overrides, RequestBody, journal};
 
 const MAX_HOPS: u8 = 10;
 

@@ -7,9 +7,9 @@ use tracing::Span;
 use tracing::field::Empty;
 
 use super::{Event, EventKind};
-use crate::layer::Output;
+use crate::body::Output;
+use crate::error::Attempts;
 use crate::origin::Origin;
-use crate::retry::Attempts;
 
 /// Covers a call's attempts and all its waits.
 #[inline]

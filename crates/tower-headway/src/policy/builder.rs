@@ -4,16 +4,16 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use tower_headway_core::headers::{Reader, ReportedQuota};
+use tower_headway_core::store::Store;
 
 use super::document::Document;
-use super::error::unknown;
 use super::route::Closure;
 use super::scope::{Scope, scope_setters};
 use super::section::Section;
 use super::setting::Given;
 use super::source::{Source, read_file};
 use super::{Journal, Keys, Pace, Policy, PolicyError, Route, Shared, presets};
-use crate::journal::Store;
+use crate::error::policy::unknown;
 
 /// The environment that every policy has, whether or not it has an overlay for it.
 const PRODUCTION: &str = "production";

@@ -26,16 +26,21 @@
 
 mod builder;
 mod check;
+pub(crate) mod credential;
 mod document;
-mod error;
+mod figures;
+mod key;
+mod keyer;
 mod presets;
 mod resolve;
 mod route;
+mod router;
+mod rule;
 mod scope;
 mod section;
 mod sections;
-pub(crate) mod setting;
-pub(crate) mod source;
+mod setting;
+mod source;
 
 use std::fmt;
 use std::path::Path;
@@ -52,20 +57,21 @@ pub use tower_headway_core::pace::Algorithm;
 use self::builder::Hooks;
 pub use self::builder::PolicyBuilder;
 use self::document::Document;
-pub use self::error::PolicyError;
-pub(crate) use self::error::unknown;
+pub(crate) use self::figures::{BreakerFigures, PaceFigures, SlotFigures};
+pub use self::key::Key;
+pub(crate) use self::keyer::{Keyer, tenant};
 use self::resolve::Resolver;
 pub(crate) use self::resolve::{Definition, Settings};
-pub(crate) use self::route::Predicate;
 pub use self::route::Route;
+use self::router::Router;
+pub(crate) use self::rule::Rule;
 pub use self::sections::{
     Breaker, Classify, Concurrency, Costs, Dialect, Idempotency, Journal, Keys, Pace, Queue, Quota,
     Retry, Shared, WhenDown, WhenOpen,
 };
 pub(crate) use self::sections::{ClassifySettings, JournalSettings, KeySettings, SharedSettings};
 use self::setting::Setting;
-pub use crate::key::Key;
-use crate::route::Router;
+pub use crate::error::PolicyError;
 
 /// Checked settings for all the layers. Each layer uses its own part. Cloning is cheap.
 ///
@@ -154,8 +160,10 @@ impl Policy {
         &self.0.shared
     }
 
-    pub(crate) fn router(&self) -> &Router {
-        &self.0.router
+    /// The place among [`routes`](Self::routes) of the one that applies.
+    #[inline]
+    pub(crate) fn route_of(&self, request: &http::request::Parts) -> Option<usize> {
+        if self.0.routes.is_empty() { None } else { self.0.router.find(request) }
     }
 
     #[expect(clippy::expect_used, reason = "no check applies to defaults, or to a rate alone")]
@@ -165,16 +173,6 @@ impl Policy {
 }
 
 impl Settings {
-    pub(crate) fn is_plain(&self) -> bool {
-        let Self { rules, costs, retry, queue, .. } = self;
-        rules.is_empty()
-            && (costs.actual_header.is_none()
-                && costs.actual_field.is_none()
-                && costs.free_statuses.is_empty())
-            && (retry.deadline.is_none() && retry.attempt_timeout.is_none())
-            && queue.priority == crate::Priority::Live
-    }
-
     /// A cheap test of whether [`read`](Self::read) can find anything.
     #[inline]
     pub(crate) fn may_read(&self, headers: &HeaderMap) -> bool {

@@ -2,9 +2,9 @@
 
 use super::PolicyError;
 use super::document::Document;
-use super::error::unknown;
 use super::setting::Given;
 use super::source::Source;
+use crate::error::policy::unknown;
 
 macro_rules! presets {
     ($($name:literal),*) => {

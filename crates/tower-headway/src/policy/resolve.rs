@@ -10,7 +10,6 @@ use tower_headway_core::{Cost, Rate, Unit, breaker, headers, quota};
 
 use super::builder::Hooks;
 use super::document::Document;
-use super::error::unknown;
 use super::scope::Scope;
 use super::section::Section;
 use super::sections::{
@@ -19,14 +18,10 @@ use super::sections::{
 };
 use super::source::join;
 use super::{
-    Algorithm, Breaker, Classify, Concurrency, Dialect, Pace, PolicyError, Route, Shared,
-    SharedSettings, WhenOpen,
+    Algorithm, Breaker, BreakerFigures, Classify, Concurrency, Dialect, Key, Keyer, Pace,
+    PaceFigures, PolicyError, Route, Rule, Shared, SharedSettings, SlotFigures, WhenOpen,
 };
-use crate::breaker::BreakerFigures;
-use crate::classify::Rule;
-use crate::concurrency::SlotFigures;
-use crate::key::{Key, Keyer};
-use crate::pace::PaceFigures;
+use crate::error::policy::unknown;
 
 /// A limit as a policy defines it. Routes that share a limit share its definition.
 #[derive(Debug)]
@@ -293,7 +288,7 @@ pub(super) fn shared(shared: &Shared) -> Result<SharedSettings, PolicyError> {
         return error(&"needs either `redis`, with or without `sentinels`, or `cluster`");
     }
     #[cfg(feature = "redis")]
-    if let Some(Err(invalid)) = crate::shared::redis(&settings) {
+    if let Some(Err(invalid)) = settings.open() {
         return error(&invalid);
     }
     Ok(settings)
@@ -361,4 +356,23 @@ fn dialect(dialect: &Dialect, path: &str) -> Result<headers::Dialect, PolicyErro
         time: settings.time,
         window: settings.window,
     })
+}
+
+#[cfg(feature = "redis")]
+impl SharedSettings {
+    /// The Redis that these name, if any.
+    pub(crate) fn open(
+        &self,
+    ) -> Option<Result<tower_headway_redis::Redis, tower_headway_redis::InvalidUrl>> {
+        use tower_headway_redis::Redis;
+        let redis = match (&self.redis, &self.sentinels, &self.cluster) {
+            (_, _, Some(nodes)) => Redis::cluster(nodes.0.iter().map(|url| &url.0)),
+            (Some(primary), Some(sentinels), _) => {
+                Redis::sentinel(sentinels.0.iter().map(|url| &url.0), &primary.0)
+            }
+            (Some(server), ..) => Redis::server(&server.0),
+            _ => return None,
+        };
+        Some(redis.map(|redis| redis.prefix(&self.prefix)))
+    }
 }

@@ -5,10 +5,10 @@ use http::request::Parts;
 use toml::Value;
 
 use super::PolicyError;
-use super::error::Place;
 use super::scope::{Scope, scope_setters};
 use super::setting::{Given, Setting, Words};
 use super::source::Node;
+use crate::error::policy::Place;
 
 /// Code that a policy carries.
 pub(crate) struct Closure<F: ?Sized>(pub(crate) Arc<F>);

@@ -20,7 +20,7 @@ macro_rules! section {
         #[must_use]
         pub struct $name {
             $(pub(super) $field: Option<$crate::policy::setting::Given<$type>>,)*
-            pub(super) place: Option<$crate::policy::error::Place>,
+            pub(super) place: Option<$crate::error::policy::Place>,
         }
 
         #[derive(Clone, Debug, PartialEq)]

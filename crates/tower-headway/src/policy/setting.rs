@@ -9,9 +9,9 @@ use toml::Value;
 use toml::de::DeValue;
 use tower_headway_core::{Outcome, Rate, Unit, duration};
 
-use super::error::{Place, PolicyError, unknown};
 use super::source::Node;
 use super::{Algorithm, Jitter, TimeFormat, WhenDown, WhenOpen};
+use crate::error::policy::{Place, PolicyError, unknown};
 use crate::error::scrub;
 use crate::{Priority, Repeat};
 

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use toml::Spanned;
 use toml::de::{DeTable, DeValue};
 
-use super::error::{Place, PolicyError, unknown};
 use super::setting::{Given, Setting};
+use crate::error::policy::{Place, PolicyError, unknown};
 
 /// The largest policy that is read.
 const MAX_BYTES: usize = 1 << 20;

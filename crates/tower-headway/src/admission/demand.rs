@@ -1,0 +1,102 @@
+//! A request and its route, as far as limits care.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+
+use http::request::Parts;
+use parking_lot::Mutex;
+use rand::rngs::SmallRng;
+use rand::{RngExt, SeedableRng};
+use tower_headway_core::Cost;
+use tower_headway_core::quota::Shape;
+
+use crate::event::{Event, EventKind, Observer};
+use crate::origin::Origin;
+use crate::policy::Settings;
+use crate::{Overrides, Priority};
+
+/// What all the routes of one layer share, through every reload.
+pub(crate) struct Common {
+    pub(crate) observer: Observer,
+    /// How many requests wait in this layer.
+    pub(crate) waiting: AtomicUsize,
+    random: Mutex<SmallRng>,
+}
+
+impl Common {
+    pub(crate) fn new() -> Self {
+        let (observer, waiting) = Default::default();
+        Self { observer, waiting, random: Mutex::new(rand::make_rng()) }
+    }
+
+    /// A number from 0 to 1.
+    pub(crate) fn random(&self) -> f64 {
+        self.random.lock().random()
+    }
+
+    pub(crate) fn seed(&self, seed: u64) {
+        *self.random.lock() = SmallRng::seed_from_u64(seed);
+    }
+}
+
+/// One route of the policy in force.
+pub(crate) struct Plan {
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) common: Arc<Common>,
+    /// What limits share their counts through. Only they know its type.
+    pub(crate) sharing: Option<Box<dyn Any + Send + Sync>>,
+    pub(crate) superseded: AtomicBool,
+}
+
+impl Plan {
+    /// Whether a reload has replaced it.
+    pub(super) fn is_superseded(&self) -> bool {
+        self.superseded.load(Ordering::Acquire)
+    }
+
+    pub(crate) fn emit_for(&self, request: &Parts, kind: &EventKind) {
+        self.common.observer.emit(&self.event(&Origin::of(request), kind));
+    }
+
+    pub(super) fn event<'a>(&'a self, origin: &'a Origin, kind: &'a EventKind) -> Event<'a> {
+        Event { origin, route: self.settings.route.as_deref(), kind }
+    }
+}
+
+/// What a request asks of a limit.
+#[derive(Clone)]
+pub(crate) struct Demand {
+    pub(crate) plan: Arc<Plan>,
+    pub(crate) origin: Origin,
+    pub(crate) cost: Cost,
+    /// Left empty in a layer whose limits do not tell paths apart.
+    pub(crate) shape: Shape,
+    pub(crate) batch: bool,
+    /// Whether an earlier attempt of the same call has failed.
+    pub(crate) failed_before: bool,
+}
+
+/// Marks a request whose call has already failed once.
+#[derive(Clone, Copy)]
+pub(crate) struct FailedBefore;
+
+impl Demand {
+    #[inline]
+    pub(crate) fn new(plan: Arc<Plan>, request: &Parts) -> Self {
+        let (overrides, settings) = (request.extensions.get::<Overrides>(), &plan.settings);
+        let priority = overrides.and_then(|overrides| overrides.priority);
+        Self {
+            origin: Origin::of(request),
+            cost: overrides.map_or(settings.default_cost, |own| own.cost.or(settings.default_cost)),
+            shape: Shape::default(),
+            batch: priority.unwrap_or(settings.queue.priority) == Priority::Batch,
+            failed_before: request.extensions.get::<FailedBefore>().is_some(),
+            plan,
+        }
+    }
+
+    pub(crate) fn emit(&self, kind: &EventKind) {
+        self.plan.common.observer.emit(&self.plan.event(&self.origin, kind));
+    }
+}

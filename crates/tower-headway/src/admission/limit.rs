@@ -1,0 +1,85 @@
+//! What admission asks of a limit, and tells it.
+
+use std::time::Duration;
+
+use http::{HeaderMap, StatusCode};
+use tower_headway_core::headers::Reading;
+use tower_headway_core::{Cost, Moment, Receipt, Verdict};
+
+use super::demand::Demand;
+use super::queues::Reach;
+use crate::EventKind;
+use crate::classify::Assessment;
+
+/// The state of one limit for one key.
+pub(crate) trait Limit: Send + 'static {
+    fn check(&self, now: Moment, demand: &Demand) -> Verdict;
+
+    /// Notes a request that `check` let go. `waited` is whether it had to queue.
+    fn take(&mut self, now: Moment, demand: &Demand, waited: bool) -> Receipt;
+
+    /// Undoes `take` for a request that was not sent.
+    fn give_back(&mut self, now: Moment, receipt: Receipt, demand: &Demand);
+
+    /// Notes how a request that was sent has ended.
+    fn settle(
+        &mut self,
+        now: Moment,
+        receipt: Receipt,
+        demand: &Demand,
+        ending: &Ending<'_>,
+    ) -> News;
+
+    /// Requests in different lines do not wait behind each other.
+    fn line(&self, _: &Demand) -> u64 {
+        0
+    }
+
+    /// Whether a receipt is for a slot: something that others wait for until its request ends.
+    fn is_slot(&self, _: Receipt) -> bool {
+        false
+    }
+
+    /// Lends a slot to others while its call is not being polled, or takes it back.
+    fn set_lent(&mut self, _: Receipt, _: &Demand, _lent: bool) {}
+
+    /// Whether it is settled when the response body has arrived, and not with the head.
+    fn lasts(&self) -> bool {
+        false
+    }
+
+    /// Hears of a pause before the request that brought the news can be settled.
+    fn expect_pause(&mut self, _now: Moment, _wait: Duration) {}
+
+    /// Whether it has stopped admitting altogether since a permit was taken at `taken`.
+    fn has_shut(&self, _taken: Moment, _now: Moment) -> bool {
+        false
+    }
+}
+
+/// How an attempt ended.
+pub(crate) enum Ending<'a> {
+    Answered(&'a Answer<'a>),
+    /// It got no response, through a fault of the server or the network.
+    Failed {
+        sent: bool,
+    },
+    /// We stopped waiting for it, or its body has ended.
+    Abandoned,
+}
+
+pub(crate) struct Answer<'a> {
+    pub(crate) status: StatusCode,
+    pub(crate) headers: &'a HeaderMap,
+    pub(crate) reading: &'a Reading,
+    pub(crate) assessment: &'a Assessment,
+    /// What the request really cost, or `None` if it was free.
+    pub(crate) cost: Option<Cost>,
+}
+
+/// What settling has changed for others.
+#[derive(Default)]
+pub(crate) struct News {
+    pub(crate) reach: Reach,
+    pub(crate) events: Vec<EventKind>,
+}

@@ -1,0 +1,201 @@
+//! One limit for one key, shared between threads.
+
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use slab::Slab;
+use tower_headway_core::{Moment, Receipt, Verdict};
+
+use super::demand::Demand;
+use super::limit::{Ending, Limit};
+use super::queues::{Holders, Line, Need, Reach, next_number};
+use super::scheduler::Scheduler;
+use crate::EventKind;
+
+pub(crate) struct Limiter<L: ?Sized = dyn Limit> {
+    /// The setting that defines the limit.
+    pub(crate) name: Arc<str>,
+    pub(crate) id: u64,
+    pub(super) scheduler: Scheduler,
+    state: Mutex<State<L>>,
+}
+
+struct State<L: ?Sized> {
+    /// How many waiting requests need it. While any does, newcomers ask the scheduler too.
+    waiters: u32,
+    /// It exists only while a slot is held, so that an idle key stays small.
+    holders: Option<Arc<Roll>>,
+    limit: L,
+}
+
+/// One who holds a slot.
+pub(super) trait Holder: Send + Sync {
+    fn check_on(&self, now: Moment);
+}
+
+#[derive(Default)]
+struct Roll(Mutex<Slab<Weak<dyn Holder>>>);
+
+impl Holders for Roll {
+    fn roll_call(&self, now: Moment) {
+        let holders: Vec<_> = self.0.lock().iter().map(|(_, holder)| holder.clone()).collect();
+        holders.iter().filter_map(Weak::upgrade).for_each(|holder| holder.check_on(now));
+    }
+}
+
+/// What a request has taken from a limiter.
+#[derive(Clone, Copy)]
+pub(super) struct Hold {
+    pub(super) receipt: Receipt,
+    /// If it is a slot, its entry in the roll.
+    slot: Option<usize>,
+    lent: bool,
+}
+
+/// The limiters that have changed under a permit's lock. Their schedulers hear of it on drop, which
+/// must come after that lock is released.
+#[derive(Default)]
+pub(super) struct Changes(Vec<(Scheduler, u64, Reach)>);
+
+impl Drop for Changes {
+    #[inline]
+    fn drop(&mut self) {
+        while let Some((scheduler, limiter, reach)) = self.0.pop() {
+            scheduler.with(|queues, now| queues.hear(now, limiter, reach));
+        }
+    }
+}
+
+impl<L> Limiter<L> {
+    pub(crate) fn new(name: Arc<str>, scheduler: Scheduler, limit: L) -> Self {
+        let state = Mutex::new(State { waiters: 0, holders: None, limit });
+        Self { name, id: next_number(), scheduler, state }
+    }
+}
+
+impl<L: ?Sized> Limiter<L> {
+    /// Looks at the limit, or changes it in a way that no waiter needs to hear of.
+    pub(crate) fn with<T>(&self, visit: impl FnOnce(&mut L) -> T) -> T {
+        visit(&mut self.state.lock().limit)
+    }
+
+    /// Changes the limit from outside an attempt.
+    pub(crate) fn update<T>(&self, reach: Reach, change: impl FnOnce(&mut L) -> T) -> T {
+        let mut changes = Changes::default();
+        let mut state = self.state.lock();
+        self.note(&state, reach, &mut changes);
+        change(&mut state.limit)
+    }
+
+    pub(crate) fn is_waited_for(&self) -> bool {
+        self.state.lock().waiters > 0
+    }
+
+    pub(super) fn count_waiter(&self, change: i32) {
+        let mut state = self.state.lock();
+        state.waiters = state.waiters.saturating_add_signed(change);
+    }
+
+    fn note(&self, state: &State<L>, reach: Reach, changes: &mut Changes) {
+        if state.waiters > 0 {
+            changes.0.push((self.scheduler.clone(), self.id, reach));
+        }
+    }
+}
+
+impl Limiter {
+    pub(super) fn need(&self, now: Moment, demand: &Demand) -> Need {
+        let State { limit, holders, .. } = &*self.state.lock();
+        Need {
+            line: Line { limiter: self.id, number: limit.line(demand) },
+            verdict: limit.check(now, demand),
+            holders: holders.clone().map(|roll| roll as _),
+        }
+    }
+
+    /// Takes what a request needs, if there is room, and it has a turn or nobody waits.
+    #[inline]
+    pub(super) fn try_take(
+        &self,
+        now: Moment,
+        demand: &Demand,
+        has_turn: bool,
+        holder: impl FnOnce() -> Weak<dyn Holder>,
+    ) -> Option<Hold> {
+        let State { limit, holders, waiters } = &mut *self.state.lock();
+        if (*waiters > 0 && !has_turn) || limit.check(now, demand) != Verdict::Go {
+            return None;
+        }
+        let receipt = limit.take(now, demand, has_turn);
+        let slot = limit
+            .is_slot(receipt)
+            .then(|| holders.get_or_insert_default().0.lock().insert(holder()));
+        Some(Hold { receipt, slot, lent: false })
+    }
+
+    pub(super) fn give_back(
+        &self,
+        now: Moment,
+        hold: Hold,
+        demand: &Demand,
+        changes: &mut Changes,
+    ) {
+        let mut state = self.state.lock();
+        state.end(hold, demand);
+        state.limit.give_back(now, hold.receipt, demand);
+        self.note(&state, Reach::Next, changes);
+    }
+
+    /// Gives the events that follow, or `None` if this is a response's head and the hold lasts beyond it.
+    #[inline]
+    pub(super) fn settle(
+        &self,
+        now: Moment,
+        hold: Hold,
+        demand: &Demand,
+        ending: &Ending<'_>,
+        changes: &mut Changes,
+    ) -> Option<Vec<EventKind>> {
+        let mut state = self.state.lock();
+        if matches!(ending, Ending::Answered(_)) && state.limit.lasts() {
+            return None;
+        }
+        state.end(hold, demand);
+        let news = state.limit.settle(now, hold.receipt, demand, ending);
+        self.note(&state, news.reach, changes);
+        Some(news.events)
+    }
+
+    /// Lends a hold that is a slot, or takes it back. Says whether that changed anything.
+    pub(super) fn set_lent(
+        &self,
+        hold: &mut Hold,
+        demand: &Demand,
+        lent: bool,
+        changes: &mut Changes,
+    ) -> bool {
+        let changed = hold.slot.is_some() && std::mem::replace(&mut hold.lent, lent) != lent;
+        if changed {
+            let mut state = self.state.lock();
+            state.limit.set_lent(hold.receipt, demand, lent);
+            self.note(&state, Reach::Next, changes);
+        }
+        changed
+    }
+}
+
+impl State<dyn Limit> {
+    /// Takes a slot off the roll, and back if it is lent, so that limits free every slot alike.
+    #[inline]
+    fn end(&mut self, hold: Hold, demand: &Demand) {
+        let Some(entry) = hold.slot else { return };
+        if hold.lent {
+            self.limit.set_lent(hold.receipt, demand, false);
+        }
+        self.holders.take_if(|roll| {
+            let mut holders = roll.0.lock();
+            holders.try_remove(entry);
+            holders.is_empty()
+        });
+    }
+}

@@ -1,0 +1,290 @@
+//! What one attempt needs from the limits of one layer, and holds once it has taken it.
+
+use std::any::Any;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+use std::time::Duration;
+
+use http::request::Parts;
+use parking_lot::Mutex;
+use smallvec::SmallVec;
+use tower_headway_core::Moment;
+
+use super::demand::Demand;
+use super::limit::Ending;
+use super::limiter::{Changes, Hold, Holder, Limiter};
+use super::pulse::Pulse;
+use super::queues::{ROLL_CALL, next_number};
+use crate::{BoxFuture, Error, clock};
+
+/// A permit older than this was held up on its way down, and is taken again.
+const FRESH: Duration = Duration::from_millis(1);
+
+/// The limits of one layer.
+pub(crate) trait Limits: Send + Sync {
+    /// Finds the request's route, and the limiters that apply to it.
+    fn claim(&self, request: &Parts) -> Result<Claim, Error>;
+}
+
+pub(crate) struct Claim {
+    pub(crate) demand: Demand,
+    pub(crate) limiters: SmallVec<[Arc<Limiter>; 4]>,
+    /// Whether a configured limit tells the request's party from others, so that they take turns.
+    pub(crate) takes_turns: bool,
+    pub(crate) account: Option<Box<dyn Account>>,
+}
+
+impl Claim {
+    #[inline]
+    pub(crate) fn new(demand: Demand) -> Self {
+        Self { demand, limiters: SmallVec::new(), takes_turns: false, account: None }
+    }
+}
+
+/// How many more like a request are waiting behind it.
+pub(crate) type Backlog = Box<dyn Fn() -> u64 + Send + Sync>;
+
+/// What a permit owes outside this process, for limits that others share. It is paid once the
+/// permit has been taken here.
+pub(crate) trait Account: Any + Send {
+    /// Whether it is paid, or can be without asking anyone.
+    fn prepay(&mut self, now: Moment, demand: &Demand, has_turn: bool) -> bool;
+
+    /// Asks on behalf of `permit` and those above it. After a `false`, the limiters say what to wait for.
+    fn pay(
+        &self,
+        permit: Arc<Permit>,
+        backlog: Backlog,
+        waited: bool,
+    ) -> BoxFuture<Result<bool, Error>>;
+
+    /// Frees what it holds for one limiter.
+    fn free(&mut self, limiter: u64);
+
+    /// Frees all that it holds, and counts as unpaid.
+    fn cancel(&mut self);
+}
+
+/// A response body that holds a slot.
+pub(super) trait Unread: Send + Sync {
+    fn read_ahead(self: Arc<Self>);
+}
+
+pub(crate) struct Permit {
+    pub(super) demand: Demand,
+    pub(super) limiters: SmallVec<[Arc<Limiter>; 4]>,
+    pub(super) takes_turns: bool,
+    /// That of the nearest of our layers above.
+    pub(super) above: Option<Arc<Permit>>,
+    has_below: AtomicBool,
+    state: Mutex<State>,
+}
+
+#[derive(Default)]
+struct State {
+    /// For each limiter, once the permit is taken.
+    holds: SmallVec<[Option<Hold>; 4]>,
+    account: Option<Box<dyn Account>>,
+    rank: Option<u64>,
+    pulse: Pulse,
+    body: Option<Weak<dyn Unread>>,
+    /// Whether its layer is done with it. What is below may keep the request for longer.
+    ended: bool,
+}
+
+/// Carries a permit down in the request's extensions.
+#[derive(Clone)]
+struct Above(Arc<Permit>);
+
+impl Permit {
+    /// The permit that a layer above has left on a request. A layer in between may send copies of
+    /// the request, of which only the first gets it.
+    #[inline]
+    pub(super) fn adopt(request: &Parts) -> Option<Arc<Self>> {
+        let Above(above) = request.extensions.get()?;
+        (!above.has_below.swap(true, Ordering::Relaxed)).then(|| above.clone())
+    }
+
+    #[inline]
+    pub(super) fn new(claim: Claim, above: Option<Arc<Self>>) -> Arc<Self> {
+        let Claim { demand, mut limiters, takes_turns, account } = claim;
+        // One layer may stand twice in a stack. A request that waited for itself would never go.
+        for above in above.iter().flat_map(Self::chain) {
+            limiters.retain(|own| above.limiters.iter().all(|other| other.id != own.id));
+        }
+        let state = Mutex::new(State { account, ..State::default() });
+        Arc::new(Self { demand, limiters, takes_turns, above, has_below: false.into(), state })
+    }
+
+    #[inline]
+    pub(super) fn leave_on(self: &Arc<Self>, request: &mut Parts) {
+        match request.extensions.get_mut() {
+            Some(Above(above)) => *above = self.clone(),
+            None => drop(request.extensions.insert(Above(self.clone()))),
+        }
+    }
+
+    /// Whether another of our layers has taken the request over.
+    pub(super) fn has_below(&self) -> bool {
+        self.has_below.load(Ordering::Relaxed)
+    }
+
+    /// This permit, and those above it.
+    #[inline]
+    pub(super) fn chain(self: &Arc<Self>) -> impl Iterator<Item = &Arc<Self>> {
+        std::iter::successors(Some(self), |permit| permit.above.as_ref())
+    }
+
+    /// The request's order of arrival, which it gets in the first layer where it waits.
+    pub(super) fn rank(self: &Arc<Self>, known: Option<u64>) -> u64 {
+        let above = || self.chain().find_map(|permit| permit.state.lock().rank);
+        let rank = known.or_else(above).unwrap_or_else(next_number);
+        *self.state.lock().rank.insert(rank)
+    }
+
+    #[inline]
+    fn change<T>(&self, change: impl FnOnce(&mut State, &mut Changes) -> T) -> T {
+        let mut changes = Changes::default();
+        let mut state = self.state.lock();
+        change(&mut state, &mut changes)
+    }
+
+    /// Takes from every limiter, or from none.
+    #[inline]
+    pub(super) fn take(self: &Arc<Self>, now: Moment, has_turn: bool) -> bool {
+        let taken = self.change(|state, _| {
+            let take = |limiter: &Arc<Limiter>| {
+                let hold =
+                    limiter.try_take(now, &self.demand, has_turn, || Arc::downgrade(self) as _);
+                state.holds.push(hold);
+                hold.is_some()
+            };
+            state.ended || self.limiters.iter().all(take)
+        });
+        if !taken {
+            self.give_back(now);
+        }
+        taken
+    }
+
+    /// Undoes `take`. What the account has paid stays good for a moment.
+    pub(super) fn give_back(&self, now: Moment) {
+        self.change(|state, changes| {
+            for (limiter, hold) in self.limiters.iter().zip(state.holds.drain(..)) {
+                hold.into_iter()
+                    .for_each(|hold| limiter.give_back(now, hold, &self.demand, changes));
+            }
+        });
+    }
+
+    /// Gives back all that this permit and those above it hold, here and elsewhere.
+    pub(super) fn release_all(self: &Arc<Self>) {
+        let now = clock::now();
+        self.chain().for_each(|permit| permit.give_back(now));
+        self.each_account(|account, _| account.cancel());
+    }
+
+    /// When it was taken, if it holds anything.
+    #[inline]
+    pub(super) fn taken_at(&self) -> Option<Moment> {
+        self.state.lock().holds.iter().flatten().next().map(|hold| hold.receipt.at())
+    }
+
+    /// Whether the permits from above were taken just now.
+    #[inline]
+    pub(super) fn is_fresh(self: &Arc<Self>, now: Moment) -> bool {
+        let mut above = self.chain().skip(1).filter(|above| !above.limiters.is_empty());
+        above.all(|above| above.taken_at().is_none_or(|at| now.since(at) <= FRESH))
+    }
+
+    /// Visits the account of this permit and of each above it.
+    #[inline]
+    pub(crate) fn each_account(self: &Arc<Self>, mut visit: impl FnMut(&mut dyn Account, &Demand)) {
+        for permit in self.chain().filter(|permit| permit.demand.plan.sharing.is_some()) {
+            if let Some(account) = &mut permit.state.lock().account {
+                visit(&mut **account, &permit.demand);
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn prepay(self: &Arc<Self>, now: Moment, has_turn: bool) -> bool {
+        let mut paid = true;
+        self.each_account(|account, demand| paid &= account.prepay(now, demand, has_turn));
+        paid
+    }
+
+    /// Tells the limiters how the attempt ended, and says whether it still holds a slot for the body.
+    #[inline]
+    pub(super) fn settle(&self, now: Moment, ending: &Ending<'_>) -> bool {
+        let mut events = Vec::new();
+        let lasts = self.change(|State { holds, account, ended, .. }, changes| {
+            for (limiter, held) in self.limiters.iter().zip(&mut *holds) {
+                if let Some(mut more) =
+                    held.and_then(|hold| limiter.settle(now, hold, &self.demand, ending, changes))
+                {
+                    *held = None;
+                    account.iter_mut().for_each(|account| account.free(limiter.id));
+                    events.append(&mut more);
+                }
+            }
+            *ended = true;
+            holds.iter().any(Option::is_some)
+        });
+        events.iter().for_each(|event| self.demand.emit(event));
+        lasts
+    }
+
+    /// Frees whatever a request that was sent still holds.
+    pub(super) fn abandon(&self) {
+        self.settle(clock::now(), &Ending::Abandoned);
+    }
+
+    pub(super) fn is_waited_for(&self) -> bool {
+        let State { holds, .. } = &*self.state.lock();
+        self.limiters
+            .iter()
+            .zip(holds)
+            .any(|(limiter, hold)| hold.is_some() && limiter.is_waited_for())
+    }
+
+    /// Notes that the call, or its body, is being polled. It takes back any slot that it has lent.
+    pub(super) fn beat(&self, waker: &Waker) {
+        self.change(|state, changes| {
+            state.pulse.beat(waker);
+            self.set_lent(state, false, changes);
+        });
+    }
+
+    pub(super) fn with_pulse<T>(&self, visit: impl FnOnce(&mut Pulse) -> T) -> T {
+        visit(&mut self.state.lock().pulse)
+    }
+
+    pub(super) fn set_body(&self, body: Weak<dyn Unread>) {
+        self.state.lock().body = Some(body);
+    }
+
+    fn set_lent(&self, state: &mut State, lent: bool, changes: &mut Changes) {
+        for (limiter, hold) in self.limiters.iter().zip(&mut state.holds) {
+            if hold.as_mut().is_some_and(|hold| limiter.set_lent(hold, &self.demand, lent, changes))
+            {
+                state.account.iter_mut().for_each(|account| account.free(limiter.id));
+            }
+        }
+    }
+}
+
+impl Holder for Permit {
+    fn check_on(&self, now: Moment) {
+        let (waker, body) = self.change(|state, changes| {
+            // Half, since the timer that brings the next roll call may be less late than the last.
+            if state.pulse.is_silent(now, ROLL_CALL / 2) {
+                self.set_lent(state, true, changes);
+            }
+            (state.pulse.call(now), state.body.clone())
+        });
+        waker.into_iter().for_each(Waker::wake);
+        body.iter().filter_map(Weak::upgrade).for_each(Unread::read_ahead);
+    }
+}

@@ -1,0 +1,111 @@
+//! Caps the calls in flight.
+
+use std::sync::Arc;
+
+use tower_headway_core::ledger::{Count, Kind, Want};
+use tower_headway_core::{Moment, Receipt, Verdict};
+
+use super::fleet::{Fleet, LOOK_EVERY, Shareable};
+use super::table::Figured;
+use crate::admission::{Demand, Ending, Limit, News, Plan};
+use crate::policy::SlotFigures;
+use crate::status::Status;
+
+pub(crate) struct Slots {
+    figures: SlotFigures,
+    taken: u32,
+    taken_by_batch: u32,
+    /// Whether other workers held slots when the ledger last answered.
+    crowded: bool,
+}
+
+/// How many of `max` slots batch work may take.
+fn for_batch(max: u32, demand: &Demand) -> u32 {
+    ((f64::from(max) * (1.0 - demand.plan.settings.queue.live_reserve) + 1e-9) as u32).max(1)
+}
+
+impl Slots {
+    fn count(&mut self, demand: &Demand, change: i32) {
+        self.taken = self.taken.saturating_add_signed(change);
+        self.taken_by_batch =
+            self.taken_by_batch.saturating_add_signed(if demand.batch { change } else { 0 });
+    }
+}
+
+impl Limit for Slots {
+    fn check(&self, now: Moment, demand: &Demand) -> Verdict {
+        let (mut max, mut look_again) = (self.figures.max, Moment::NEVER);
+        if let Some(fleet) = Fleet::of(&demand.plan).filter(|fleet| fleet.parts(now) > 1) {
+            // Nothing wakes a waiter when the whole cap applies again.
+            (max, look_again) = ((max / fleet.settings.workers).max(1), now + LOOK_EVERY);
+            // The others may hold more than their parts, and need time to get down to them.
+            let settled = fleet.view(now).left_at + fleet.settings.timeout;
+            if self.crowded && now < settled {
+                return Verdict::Wait(settled);
+            }
+        }
+        let full =
+            self.taken >= max || (demand.batch && self.taken_by_batch >= for_batch(max, demand));
+        if full { Verdict::Wait(look_again) } else { Verdict::Go }
+    }
+
+    fn take(&mut self, now: Moment, demand: &Demand, _: bool) -> Receipt {
+        self.count(demand, 1);
+        Receipt::new(now)
+    }
+
+    fn give_back(&mut self, _: Moment, _: Receipt, demand: &Demand) {
+        self.count(demand, -1);
+    }
+
+    fn settle(&mut self, _: Moment, _: Receipt, demand: &Demand, _: &Ending<'_>) -> News {
+        self.count(demand, -1);
+        News::default()
+    }
+
+    fn is_slot(&self, _: Receipt) -> bool {
+        true
+    }
+
+    fn set_lent(&mut self, _: Receipt, demand: &Demand, lent: bool) {
+        self.count(demand, if lent { -1 } else { 1 });
+    }
+
+    fn lasts(&self) -> bool {
+        self.figures.until_body_ends
+    }
+}
+
+impl Shareable for Slots {
+    fn wants(&self, key: &str, _: Moment, demand: &Demand) -> Vec<Want> {
+        let (max, for_batch) = (self.figures.max, for_batch(self.figures.max, demand));
+        let want = |name, max| Want::new(format!("{key}:{name}"), Kind::Slots(max), 1);
+        let batch = (demand.batch && for_batch < max).then(|| want("slots:batch", for_batch));
+        [want("slots", max)].into_iter().chain(batch).collect()
+    }
+
+    fn hear(&mut self, _: Moment, _: &Demand, count: Count) {
+        self.crowded = count.left + u64::from(self.taken) < self.figures.max.into();
+    }
+}
+
+impl Figured for Slots {
+    type Figures = SlotFigures;
+    const SHARED: bool = true;
+
+    fn new(figures: &Arc<SlotFigures>, _: Option<Moment>) -> Self {
+        Self { figures: **figures, taken: 0, taken_by_batch: 0, crowded: false }
+    }
+
+    fn refigure(&mut self, figures: &Arc<SlotFigures>, _: Moment) {
+        self.figures = **figures;
+    }
+
+    fn is_idle(&self, _: Moment, _: &Plan) -> bool {
+        self.taken == 0
+    }
+
+    fn describe(&self, _: Moment, _: Option<&Demand>, _: &Plan, status: &mut Status) {
+        status.in_flight = status.in_flight.max(Some(self.taken));
+    }
+}

@@ -1,0 +1,272 @@
+//! Pays the ledger for a request that its local limiters have admitted.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tower_headway_core::Moment;
+use tower_headway_core::ledger::{Kind, Petition, Refusal, Turn, Want};
+
+use super::courier::Holding;
+use super::shared::AnyShared;
+use super::{Fleet, Terms};
+use crate::admission::{Account, Backlog, Claim, Demand, Permit, Reach, STALE};
+use crate::{BoxFuture, Error, ErrorKind, clock};
+
+/// What one permit owes the ledger, and what it holds there.
+pub(crate) struct Tab {
+    fleet: Arc<Fleet>,
+    limiters: Vec<AnyShared>,
+    paid_at: Option<Moment>,
+    /// Each with the id of its limiter.
+    holdings: Vec<(u64, Holding)>,
+}
+
+impl Tab {
+    /// Puts a shared limiter on a claim's tab.
+    pub(crate) fn add(claim: &mut Claim, limiter: AnyShared) {
+        let Some(fleet) = Fleet::of(&claim.demand.plan) else { return };
+        let new = || Self {
+            fleet: fleet.clone(),
+            limiters: Vec::new(),
+            paid_at: None,
+            holdings: Vec::new(),
+        };
+        let account = claim.account.get_or_insert_with(|| Box::new(new()));
+        Self::of(&mut **account).into_iter().for_each(|tab| tab.limiters.push(limiter.clone()));
+    }
+
+    fn of(account: &mut dyn Account) -> Option<&mut Self> {
+        (account as &mut dyn Any).downcast_mut()
+    }
+}
+
+impl Account for Tab {
+    /// The ledger need not be asked if it has been paid, or can be out of leases, or is away.
+    fn prepay(&mut self, now: Moment, demand: &Demand, queued: bool) -> bool {
+        if self.paid_at.is_some_and(|at| now.since(at) <= STALE) {
+            return true;
+        }
+        self.cancel();
+        let Self { fleet, limiters, holdings, .. } = self;
+        if !fleet.is_alone(now) {
+            let paid =
+                limiters.iter().take_while(|limiter| limiter.spend(now, demand, queued)).count();
+            if paid < limiters.len() {
+                limiters.iter().take(paid).for_each(|limiter| limiter.refund(now, demand));
+                return false;
+            }
+        } else if fleet.fails_closed() {
+            return false;
+        } else {
+            // The ledger hears of these when it is back.
+            for limiter in limiters {
+                let wants = limiter.wants(now, demand).into_iter();
+                let held = wants.filter_map(|mut want| Holding::of(fleet, &mut want));
+                holdings.extend(held.inspect(Holding::granted).map(|held| (limiter.id, held)));
+            }
+        }
+        self.paid_at = Some(now);
+        true
+    }
+
+    fn pay(
+        &self,
+        permit: Arc<Permit>,
+        backlog: Backlog,
+        waited: bool,
+    ) -> BoxFuture<Result<bool, Error>> {
+        Box::pin(pay(permit, backlog, waited, self.fleet.busy.load(Ordering::Relaxed) > 0))
+    }
+
+    fn free(&mut self, limiter: u64) {
+        self.holdings.retain(|(id, _)| *id != limiter);
+    }
+
+    fn cancel(&mut self) {
+        self.paid_at = None;
+        self.holdings.clear();
+    }
+}
+
+async fn pay(
+    permit: Arc<Permit>,
+    backlog: Backlog,
+    waited: bool,
+    busy: bool,
+) -> Result<bool, Error> {
+    // Requests that are about to run join the queue first, and share the round trip.
+    if busy {
+        // Twice, since tasks that yield together resume in any order.
+        tokio::task::yield_now().await;
+        tokio::task::yield_now().await;
+    }
+    loop {
+        let (now, behind, mut bill) = (clock::now(), backlog(), None::<Bill>);
+        permit.each_account(|account, demand| {
+            if let (false, Some(tab)) = (account.prepay(now, demand, true), Tab::of(account)) {
+                let bill = bill.get_or_insert_with(|| Bill::new(&tab.fleet, behind, waited));
+                if bill.covers(tab) {
+                    bill.add(tab, demand, now);
+                }
+            }
+        });
+        let Some(mut bill) = bill else { return Ok(true) };
+        // A task, so that a call which is left alone holds up no connection, and its answer has a date.
+        let asking = tokio::spawn(async move { (bill.present().await, clock::now(), bill) });
+        let Ok((admitted, answered, mut bill)) = asking.await else { return Ok(false) };
+        let now = clock::now();
+        if !admitted? || now.since(answered) > bill.fleet.settings.timeout {
+            return Ok(false);
+        }
+        permit.each_account(|account, _| {
+            Tab::of(account)
+                .filter(|tab| bill.covers(tab))
+                .into_iter()
+                .for_each(|tab| bill.settle(tab, now));
+        });
+    }
+}
+
+/// One limiter's part of a bill.
+struct Item {
+    limiter: AnyShared,
+    demand: Arc<Demand>,
+    terms: Option<Terms>,
+    /// The place of its first want.
+    first: usize,
+    reopenings: u32,
+}
+
+/// All that the permits of one request must ask of one ledger.
+struct Bill {
+    fleet: Arc<Fleet>,
+    items: Vec<Item>,
+    petition: Petition,
+    holdings: Vec<(u64, Holding)>,
+    /// How many more like it are waiting.
+    behind: u64,
+}
+
+impl Bill {
+    fn new(fleet: &Arc<Fleet>, behind: u64, waited: bool) -> Self {
+        fleet.busy.store(
+            fleet.busy.load(Ordering::Relaxed) << 1 | u8::from(behind > 0),
+            Ordering::Relaxed,
+        );
+        let petition =
+            Petition { worker: fleet.worker, wants: Vec::new(), count: u64::MAX, waited };
+        Self { fleet: fleet.clone(), items: Vec::new(), petition, holdings: Vec::new(), behind }
+    }
+
+    /// Layers that are stacked by hand have a link each, and mostly to the same ledger.
+    fn covers(&self, tab: &Tab) -> bool {
+        let same =
+            Arc::ptr_eq(&tab.fleet, &self.fleet) || tab.fleet.settings == self.fleet.settings;
+        tab.paid_at.is_none() && same
+    }
+
+    fn add(&mut self, tab: &Tab, demand: &Demand, now: Moment) {
+        let demand = Arc::new(demand.clone());
+        for limiter in &tab.limiters {
+            let lease = limiter.with_share(|share, limit| {
+                let terms = limit.terms(now, &demand)?;
+                Some((terms, share.expected(now, &demand, terms)))
+            });
+            let count = lease.flatten().map_or(1, |(terms, expected)| {
+                let ahead = if self.fleet.settings.leases { expected } else { 0 };
+                (self.behind.saturating_add(ahead) + 1).min(terms.most / terms.cost.max(1))
+            });
+            self.petition.count = self.petition.count.min(count.max(1));
+            let reopenings = limiter.with_share(|share, _| share.reopenings).unwrap_or_default();
+            let (terms, first) =
+                (lease.flatten().map(|(terms, _)| terms), self.petition.wants.len());
+            self.items.push(Item {
+                limiter: limiter.clone(),
+                demand: demand.clone(),
+                terms,
+                first,
+                reopenings,
+            });
+            for mut want in limiter.wants(now, &demand) {
+                self.holdings
+                    .extend(Holding::of(&self.fleet, &mut want).map(|held| (limiter.id, held)));
+                self.petition.wants.push(want);
+            }
+        }
+    }
+
+    /// Asks the ledger. If that does not admit the request, the local limiters now say what to wait for.
+    async fn present(&mut self) -> Result<bool, Error> {
+        if self.fleet.fails_closed() && self.fleet.is_alone(clock::now()) {
+            let message = "shared limits are out of reach, and `shared.when_down` is \"fail\"";
+            return Err(Error::new(ErrorKind::SharedUnavailable, message));
+        }
+        let held = self.petition.wants.iter().filter(|want| want.kind.is_held());
+        held.for_each(|want| self.fleet.answer_call(want.seat));
+        match self.fleet.ledger.acquire(&self.petition).await {
+            Ok(turn) => Ok(self.hear(clock::now(), &turn)),
+            Err(cause) => {
+                self.fleet.leave(&cause);
+                Ok(false)
+            }
+        }
+    }
+
+    fn hear(&mut self, now: Moment, turn: &Turn) -> bool {
+        for Item { limiter, demand, terms, first, .. } in &self.items {
+            limiter.with_share(|share, limit| {
+                turn.counts
+                    .get(*first)
+                    .into_iter()
+                    .for_each(|count| limit.hear(now, demand, *count));
+                if let (Some(terms), Ok(admitted)) = (terms, turn.admitted) {
+                    let spare = admitted.min(self.petition.count).saturating_sub(1);
+                    share.extend(now, demand, *terms, spare, self.behind);
+                }
+            });
+        }
+        let Err(refusal) = turn.admitted else {
+            // The seat has left the ledger's line, where another request's refusal may have put it.
+            for Item { limiter, first, terms, .. } in &self.items {
+                let want = self.petition.wants.get(*first).filter(|_| terms.is_none());
+                want.into_iter().for_each(|want| limiter.reopen(want.seat));
+            }
+            return true;
+        };
+        self.holdings.drain(..).for_each(|(_, holding)| holding.refused());
+        let item = self.items.iter().rfind(|item| item.first <= refusal.index);
+        if let Some((item, want)) = item.zip(self.petition.wants.get(refusal.index)) {
+            self.shut(item, want, now, refusal);
+        }
+        false
+    }
+
+    fn shut(
+        &self,
+        Item { limiter, reopenings, .. }: &Item,
+        want: &Want,
+        now: Moment,
+        refusal: Refusal,
+    ) {
+        if matches!(want.kind, Kind::Pause) {
+            return limiter
+                .update(Reach::All, |shared| shared.limit.expect_pause(now, refusal.wait));
+        }
+        limiter.with_share(|share, _| {
+            (share.reopenings == *reopenings).then(|| share.close(now, want.seat, refusal))
+        });
+        if want.kind.is_held() {
+            self.fleet.await_call(want, limiter);
+        }
+    }
+
+    /// Hands a tab its part of what was granted.
+    fn settle(&mut self, tab: &mut Tab, now: Moment) {
+        let own =
+            |(id, _): &mut (u64, Holding)| tab.limiters.iter().any(|limiter| limiter.id == *id);
+        tab.holdings = self.holdings.extract_if(.., own).collect();
+        tab.holdings.iter().for_each(|(_, holding)| holding.granted());
+        tab.paid_at = Some(now);
+    }
+}

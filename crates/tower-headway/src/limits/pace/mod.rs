@@ -1,0 +1,176 @@
+//! Keeps requests to configured rates.
+
+mod share;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tower_headway_core::pace::{Pacer, Spec};
+use tower_headway_core::{Cause, Cost, Moment, Receipt, Verdict};
+
+use super::fleet::{Fleet, Part};
+use super::table::Figured;
+use crate::admission::{Answer, Demand, Ending, Limit, News, Plan};
+use crate::policy::PaceFigures;
+use crate::status::Status;
+
+pub(crate) struct PaceLimit {
+    figures: Arc<PaceFigures>,
+    pacer: Pacer,
+    /// A smaller limit that batch work must pass too, which keeps it out of the live reserve.
+    batch: Option<Box<BatchShare>>,
+    /// Only where the limit is shared with other workers.
+    part: Option<Box<Part>>,
+}
+
+struct BatchShare {
+    reserve: f64,
+    spec: Spec,
+    pacer: Pacer,
+    /// The receipt of the last admission, which is the only one that a bucket can undo.
+    last: Receipt,
+}
+
+impl PaceLimit {
+    fn charge(&self, cost: &Cost) -> u64 {
+        cost.get(self.figures.unit).map_or(1, u64::from)
+    }
+
+    /// What a request was charged, and what it turned out to cost.
+    fn charges(&self, demand: &Demand, answer: &Answer<'_>) -> (u64, u64) {
+        (self.charge(&demand.cost), answer.cost.map_or(0, |cost| self.charge(&cost)))
+    }
+
+    /// How long it takes until `count` such requests have been admitted.
+    pub(crate) fn time_for(&self, now: Moment, demand: &Demand, count: u64) -> Duration {
+        let cost = self.charge(&demand.cost).saturating_mul(count);
+        let time = self.pacer.time_for(&self.figures.spec, now, cost);
+        Duration::try_from_secs_f64(time.as_secs_f64() / (1.0 - reserve(demand)))
+            .unwrap_or(Duration::MAX)
+    }
+}
+
+/// The part of a limit that this request must leave to live calls.
+fn reserve(demand: &Demand) -> f64 {
+    if demand.batch { demand.plan.settings.queue.live_reserve } else { 0.0 }
+}
+
+impl BatchShare {
+    fn of<'a>(
+        slot: &'a mut Option<Box<Self>>,
+        whole: &Spec,
+        reserve: f64,
+        now: Moment,
+    ) -> &'a mut Self {
+        let spec = whole.scaled(1.0 - reserve);
+        let share = slot.get_or_insert_with(|| {
+            Box::new(Self { reserve, spec, pacer: Pacer::new(&spec), last: Receipt::default() })
+        });
+        share.pacer.convert(&share.spec, &spec, now);
+        (share.reserve, share.spec) = (reserve, spec);
+        share
+    }
+}
+
+impl Limit for PaceLimit {
+    fn check(&self, now: Moment, demand: &Demand) -> Verdict {
+        let cost = self.charge(&demand.cost);
+        let mut whole = self.pacer.check(&self.figures.spec, now, cost);
+        if let Some(fleet) = Fleet::of(&demand.plan) {
+            whole = whole.and(self.part.as_deref().unwrap_or(&Part::default()).check(
+                &self.figures.spec,
+                fleet,
+                now,
+                cost,
+            ));
+        }
+        match self.batch.as_ref().filter(|_| reserve(demand) > 0.0) {
+            // A cost that fits the limit but not the share goes when all of the share is free.
+            Some(share) if whole != Verdict::Refuse(Cause::CostTooHigh, Moment::NEVER) => {
+                whole.and(share.pacer.check(&share.spec, now, cost.min(share.spec.capacity())))
+            }
+            _ => whole,
+        }
+    }
+
+    fn take(&mut self, now: Moment, demand: &Demand, waited: bool) -> Receipt {
+        let cost = self.charge(&demand.cost);
+        if reserve(demand) > 0.0 {
+            let share = BatchShare::of(&mut self.batch, &self.figures.spec, reserve(demand), now);
+            share.last = share.pacer.take(&share.spec, now, cost, waited);
+        }
+        if let Some(fleet) = Fleet::of(&demand.plan) {
+            self.part.get_or_insert_default().take(&self.figures.spec, fleet, now, cost, waited);
+        }
+        self.pacer.take(&self.figures.spec, now, cost, waited)
+    }
+
+    fn give_back(&mut self, now: Moment, receipt: Receipt, demand: &Demand) {
+        let cost = self.charge(&demand.cost);
+        self.pacer.give_back(&self.figures.spec, now, receipt, cost);
+        self.part.iter_mut().for_each(|part| part.give_back(now, receipt.at(), cost));
+        if let Some(share) = self
+            .batch
+            .as_mut()
+            .filter(|share| reserve(demand) > 0.0 && share.last.at() == receipt.at())
+        {
+            share.pacer.give_back(&share.spec, now, share.last, cost);
+        }
+    }
+
+    fn settle(
+        &mut self,
+        now: Moment,
+        receipt: Receipt,
+        demand: &Demand,
+        ending: &Ending<'_>,
+    ) -> News {
+        if let Ending::Answered(answer) = ending {
+            let (charged, actual) = self.charges(demand, answer);
+            self.pacer.settle(&self.figures.spec, now, receipt, charged, actual);
+            if let Some(share) = self.batch.as_mut().filter(|_| reserve(demand) > 0.0) {
+                share.pacer.settle(&share.spec, now, receipt, charged, actual);
+            }
+        }
+        News::default()
+    }
+}
+
+impl Figured for PaceLimit {
+    type Figures = PaceFigures;
+    const SHARED: bool = true;
+
+    fn new(figures: &Arc<PaceFigures>, drained: Option<Moment>) -> Self {
+        let mut pacer = Pacer::new(&figures.spec);
+        if let Some(at) = drained {
+            pacer.take(&figures.spec, at, figures.spec.capacity(), false);
+        }
+        Self { figures: figures.clone(), pacer, batch: None, part: None }
+    }
+
+    fn refigure(&mut self, figures: &Arc<PaceFigures>, now: Moment) {
+        self.pacer.convert(&self.figures.spec, &figures.spec, now);
+        self.figures = figures.clone();
+        if let Some(reserve) = self.batch.as_ref().map(|share| share.reserve) {
+            BatchShare::of(&mut self.batch, &figures.spec, reserve, now);
+        }
+    }
+
+    fn distance(old: &PaceFigures, new: &PaceFigures) -> Option<f64> {
+        let apart = |of: fn(&Spec) -> f64| (of(&old.spec) / of(&new.spec)).ln().abs();
+        (old.unit == new.unit).then(|| {
+            apart(|spec| spec.span(1000).as_secs_f64()) + apart(|spec| spec.capacity() as f64)
+        })
+    }
+
+    fn is_idle(&self, now: Moment, _: &Plan) -> bool {
+        self.part.as_ref().is_none_or(|part| part.is_idle(now))
+            && self.pacer.is_idle(&self.figures.spec, now)
+            && self.batch.as_ref().is_none_or(|share| share.pacer.is_idle(&share.spec, now))
+    }
+
+    fn describe(&self, now: Moment, _: Option<&Demand>, _: &Plan, status: &mut Status) {
+        let available = self.pacer.available(&self.figures.spec, now);
+        status.available = Some(status.available.map_or(available, |other| other.min(available)));
+    }
+}

@@ -1,0 +1,108 @@
+//! What is learned of a key, as other workers should know it.
+
+use tower_headway_core::ledger::{Fact, Kind, Note, Want};
+use tower_headway_core::quota::{Draw, Tracker};
+use tower_headway_core::{Moment, Outcome, Receipt};
+
+use super::{QuotaLimit, ask};
+use crate::admission::{Demand, Ending, Limit};
+use crate::digest::{Digester, digest};
+use crate::limits::fleet::{LEASE, Shareable, Terms};
+
+fn pause_key(key: &str) -> String {
+    format!("{key}:pause")
+}
+
+fn route_key(key: &str, demand: &Demand) -> String {
+    format!("{key}:route:{:x}", demand.shape.id())
+}
+
+/// A digest, since a quota's name comes from the server and may hold anything.
+fn quota_key(key: &str, draw: &Draw) -> String {
+    format!("{key}:quota:{}", Digester::default().with(draw.name.as_bytes()).finish())
+}
+
+impl QuotaLimit {
+    /// Passes on the counts that were last heard for a request that was admitted at `sent`.
+    fn reports(&self, key: &str, sent: Moment, demand: &Demand, charged: bool) -> Vec<Note> {
+        let note = |draw: Draw| Note {
+            key: quota_key(key, &draw),
+            fact: match draw.report {
+                Some(report) => Fact::Reported { report, sent },
+                None => Fact::Unreported(if charged { draw.cost } else { 0 }),
+            },
+        };
+        self.0.draws(&ask(demand, sent)).into_iter().flatten().map(note).collect()
+    }
+
+    /// Ends the pause for all workers, and lets a probe test each quota.
+    pub(crate) fn clearances(&self, key: &str, now: Moment, demand: &Demand) -> Vec<Note> {
+        let quotas = self.0.draws(&ask(demand, now)).into_iter().flatten();
+        let keys = quotas.map(|draw| quota_key(key, &draw)).chain([pause_key(key)]);
+        keys.map(|key| Note { key, fact: Fact::Cleared }).collect()
+    }
+}
+
+impl Shareable for QuotaLimit {
+    fn wants(&self, key: &str, now: Moment, demand: &Demand) -> Vec<Want> {
+        // A request that goes while we are paused is the probe of that pause.
+        let pause = Want::new(pause_key(key), Kind::Pause, (!self.is_paused(now)).into());
+        let probe_every = demand.plan.settings.quota_rules.probe_every();
+        let quota = |draw: Draw| {
+            Want::new(
+                quota_key(key, &draw),
+                Kind::Quota { floor: draw.floor, probe_every },
+                draw.cost,
+            )
+        };
+        match self.0.draws(&ask(demand, now)) {
+            Some(draws) => [pause].into_iter().chain(draws.into_iter().map(quota)).collect(),
+            None => vec![pause, Want::new(route_key(key, demand), Kind::Route, 1)],
+        }
+    }
+
+    fn group(&self, demand: &Demand) -> u64 {
+        let unknown = self.0.line(&ask(demand, Moment::default())) == Tracker::UNKNOWN_LINE;
+        digest((self.line(demand), unknown.then(|| demand.shape.id())))
+    }
+
+    /// With no quota, all that is asked is whether there is a pause.
+    fn terms(&self, now: Moment, demand: &Demand) -> Option<Terms> {
+        let free = self.0.draws(&ask(demand, now))?.is_empty();
+        free.then_some(Terms { cost: 1, most: u32::MAX.into(), life: LEASE })
+    }
+
+    fn notes(
+        &self,
+        key: &str,
+        now: Moment,
+        receipt: Receipt,
+        demand: &Demand,
+        ending: &Ending<'_>,
+    ) -> Vec<Note> {
+        let answer = match ending {
+            Ending::Answered(answer) => answer,
+            Ending::Failed { sent: false } => return Vec::new(),
+            _ => return self.reports(key, receipt.at(), demand, true),
+        };
+        let refused = matches!(answer.assessment.outcome, Outcome::Throttled | Outcome::QuotaSpent);
+        let mut notes = self.reports(key, receipt.at(), demand, !refused && answer.cost.is_some());
+        if let Some(wait) = answer.assessment.wait.filter(|_| refused) {
+            let forget_at = now + wait.min(demand.plan.settings.quota.max_wait);
+            notes.push(Note {
+                key: pause_key(key),
+                fact: Fact::Paused { until: now + wait, forget_at },
+            });
+        }
+        if Tracker::went_blind(receipt)
+            && let Some(draws) = self.0.draws(&ask(demand, now))
+        {
+            let calls_left = |draw: &&Draw| {
+                draw.report.map_or(u64::MAX, |report| report.left / draw.cost.max(1))
+            };
+            let tightest = draws.iter().min_by_key(calls_left).map(|draw| quota_key(key, draw));
+            notes.push(Note { key: route_key(key, demand), fact: Fact::Routed(tightest) });
+        }
+        notes
+    }
+}

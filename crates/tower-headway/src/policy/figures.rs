@@ -1,0 +1,24 @@
+//! The checked figures of each kind of limit.
+
+use tower_headway_core::Unit;
+use tower_headway_core::breaker::Rules;
+use tower_headway_core::pace::Spec;
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct PaceFigures {
+    pub(crate) spec: Spec,
+    pub(crate) unit: Unit,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct SlotFigures {
+    pub(crate) max: u32,
+    pub(crate) until_body_ends: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct BreakerFigures {
+    pub(crate) name: String,
+    pub(crate) rules: Rules,
+    pub(crate) failure_statuses: Vec<u16>,
+}

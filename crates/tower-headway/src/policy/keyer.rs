@@ -1,0 +1,104 @@
+//! Finds a request's key.
+
+use std::hash::Hasher;
+use std::sync::Arc;
+
+use http::request::Parts;
+
+use super::{Key, KeySettings, credential};
+use crate::Overrides;
+use crate::digest::{self, digest};
+use crate::origin::Origin;
+
+/// The tenant that a request names.
+pub(crate) fn tenant<'a>(request: &'a Parts, keys: &KeySettings) -> Option<&'a [u8]> {
+    let named =
+        request.extensions.get::<Overrides>().and_then(|overrides| overrides.tenant.as_deref());
+    named
+        .map(str::as_bytes)
+        .or_else(|| Some(request.headers.get(keys.tenant_header.as_ref()?)?.as_bytes()))
+}
+
+/// A [`Key`], with the settings that say where a request keeps its credential and tenant.
+#[derive(Clone, Debug)]
+pub(crate) struct Keyer {
+    key: Key,
+    settings: Arc<KeySettings>,
+}
+
+impl Keyer {
+    pub(crate) fn new(key: Key, settings: &Arc<KeySettings>) -> Self {
+        Self { key, settings: settings.clone() }
+    }
+
+    /// Whether it tells parties apart within an origin.
+    #[inline]
+    pub(crate) fn divides(&self) -> bool {
+        self.key.credential || self.key.tenant || !self.key.headers.is_empty()
+    }
+
+    /// Gives `sink` each piece of the request's key.
+    pub(crate) fn feed(&self, request: &Parts, origin: &Origin, mut sink: impl FnMut(&[u8])) {
+        if !self.key.global {
+            origin.feed(&mut sink);
+        }
+        self.feed_party(request, &mut sink);
+        if self.key.credential {
+            credential::feed(request, &self.settings, sink);
+        }
+    }
+
+    fn feed_party(&self, request: &Parts, mut sink: impl FnMut(&[u8])) {
+        let Key { tenant, resource, headers, .. } = &self.key;
+        if *tenant {
+            sink(self::tenant(request, &self.settings).unwrap_or_default());
+        }
+        if *resource {
+            sink(request.uri.path().as_bytes());
+        }
+        for name in headers {
+            sink(request.headers.get(name).map(|value| value.as_bytes()).unwrap_or_default());
+        }
+    }
+
+    /// The request's key in a table, given the digest of its origin.
+    #[inline]
+    pub(crate) fn digest(&self, request: &Parts, origin: u64) -> u64 {
+        let origin = if self.key.global { 0 } else { origin };
+        if self.divides() || self.key.resource {
+            self.digest_party(request, origin)
+        } else {
+            origin
+        }
+    }
+
+    fn digest_party(&self, request: &Parts, origin: u64) -> u64 {
+        let mut hasher = digest::hasher();
+        hasher.write_u64(origin);
+        self.feed_party(request, |piece| {
+            hasher.write_usize(piece.len());
+            hasher.write(piece);
+        });
+        if self.key.credential {
+            // A sum, so that their order does not matter.
+            let mut sum = 0_u64;
+            credential::each(request, &self.settings, |piece| {
+                sum = sum.wrapping_add(digest(piece));
+            });
+            hasher.write_u64(sum);
+        }
+        hasher.finish()
+    }
+}
+
+/// Equal keyers give every request the same digest.
+impl PartialEq for Keyer {
+    fn eq(&self, other: &Self) -> bool {
+        let (ours, theirs) = (&self.settings, &other.settings);
+        let credentials = ours.credential_headers == theirs.credential_headers
+            && ours.credential_params == theirs.credential_params;
+        self.key == other.key
+            && (credentials || !self.key.credential)
+            && (ours.tenant_header == theirs.tenant_header || !self.key.tenant)
+    }
+}
