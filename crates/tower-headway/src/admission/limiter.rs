@@ -48,7 +48,7 @@ impl Holders for Roll {
 pub(super) struct Hold {
     pub(super) receipt: Receipt,
     /// If it is a slot, its entry in the roll.
-    slot: Option<usize>,
+    slot: Option<u32>,
     lent: bool,
 }
 
@@ -129,7 +129,7 @@ impl Limiter {
         let receipt = limit.take(now, demand, has_turn);
         let slot = limit
             .is_slot(receipt)
-            .then(|| holders.get_or_insert_default().0.lock().insert(holder()));
+            .then(|| holders.get_or_insert_default().0.lock().insert(holder()) as u32);
         Some(Hold { receipt, slot, lent: false })
     }
 
@@ -194,7 +194,7 @@ impl State<dyn Limit> {
         }
         self.holders.take_if(|roll| {
             let mut holders = roll.0.lock();
-            holders.try_remove(entry);
+            holders.try_remove(entry as usize);
             holders.is_empty()
         });
     }

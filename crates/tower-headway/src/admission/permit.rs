@@ -29,7 +29,7 @@ pub(crate) trait Limits: Send + Sync {
 
 pub(crate) struct Claim {
     pub(crate) demand: Demand,
-    pub(crate) limiters: SmallVec<[Arc<Limiter>; 4]>,
+    pub(crate) limiters: SmallVec<[Arc<Limiter>; 3]>,
     /// Whether a configured limit tells the request's party from others, so that they take turns.
     pub(crate) takes_turns: bool,
     pub(crate) account: Option<Box<dyn Account>>,
@@ -73,7 +73,7 @@ pub(super) trait Unread: Send + Sync {
 
 pub(crate) struct Permit {
     pub(super) demand: Demand,
-    pub(super) limiters: SmallVec<[Arc<Limiter>; 4]>,
+    pub(super) limiters: SmallVec<[Arc<Limiter>; 3]>,
     pub(super) takes_turns: bool,
     /// That of the nearest of our layers above.
     pub(super) above: Option<Arc<Permit>>,
@@ -84,7 +84,7 @@ pub(crate) struct Permit {
 #[derive(Default)]
 struct State {
     /// For each limiter, once the permit is taken.
-    holds: SmallVec<[Option<Hold>; 4]>,
+    holds: SmallVec<[Option<Hold>; 3]>,
     account: Option<Box<dyn Account>>,
     rank: Option<u64>,
     pulse: Pulse,

@@ -6,6 +6,7 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use http_body::{Body, Frame, SizeHint};
+use http_body_util::Full;
 use parking_lot::Mutex;
 use tower::BoxError;
 
@@ -40,8 +41,13 @@ impl RequestBody {
             return Self::empty();
         }
         let mut body = Some(body);
-        if let Some(ours) = (&mut body as &mut dyn Any).downcast_mut::<Option<Self>>() {
+        let any: &mut dyn Any = &mut body;
+        if let Some(ours) = any.downcast_mut::<Option<Self>>() {
             return ours.take().unwrap_or_default();
+        } else if let Some(text) = any.downcast_mut::<Option<String>>() {
+            return text.take().unwrap_or_default().into();
+        } else if let Some(full) = any.downcast_mut::<Option<Full<Bytes>>>() {
+            return full.take().and_then(Full::into_inner).unwrap_or_default().into();
         }
         let Some(body) = body else { return Self::empty() };
         let mut stream = Stream::new(Box::pin(AsBytes(body)));
