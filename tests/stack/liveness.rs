@@ -1,6 +1,10 @@
 //! Futures that are left unpolled and bodies that are left unread hold nobody up.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::LazyLock;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::task::Poll;
 
 use futures_util::future::join_all;
 use futures_util::{FutureExt, StreamExt, poll, stream};
@@ -8,8 +12,10 @@ use http_body::Body;
 use http_body_util::BodyExt;
 use tokio::runtime::{Builder, Runtime};
 use tokio::time::{sleep, timeout};
-use tower::{Layer, ServiceExt, service_fn};
-use tower_headway::{ErrorKind, Overrides, PaceLayer, Policy, QuotaLayer};
+use tower::{Layer, ServiceBuilder, ServiceExt, service_fn};
+use tower_headway::{
+    ConcurrencyLayer, Cost, ErrorKind, Overrides, PaceLayer, Policy, QuotaLayer, Unit,
+};
 use tower_headway_sim::{Api, Headers, Limiter};
 
 use crate::support::*;
@@ -74,6 +80,47 @@ both! {
         let mut alone = busy.status(item(1));
         timeout(secs(1), &mut alone).await.unwrap_err();
         assert_eq!(timeout(ms(1100), free.status(item(2))).await, Ok(200));
+    }
+
+    async fn a_call_that_is_always_polled_a_little_late_gets_its_turn(stack) {
+        let client = stack.over(&Upstream::ok(), "pace.rate = '10/s'");
+        client.status(item(0)).await;
+        let (mut late, mut woken) = (client.status(item(1)), false);
+        let _behind: Vec<_> = (0..100).map(|n| client.spawn(item(n))).collect();
+        let start = tokio::time::Instant::now();
+        while poll!(&mut late).is_pending() {
+            poll_fn(|_| if std::mem::replace(&mut woken, true) { Poll::Ready(()) } else { Poll::Pending }).await;
+            woken = false;
+            sleep(ms(5)).await;
+        }
+        assert!(start.elapsed() < secs(2), "{:?}", start.elapsed());
+    }
+
+    async fn a_deadline_behind_a_costly_call_makes_no_busy_loop(stack) {
+        let upstream = Upstream::new(|_| status(200).header("x-ratelimit-limit-tokens", 10_000).header("x-ratelimit-remaining-tokens", 500).header("x-ratelimit-reset-tokens", "60s"));
+        let (client, mut polls) = (stack.over(&upstream, ""), 0);
+        let costing = |tokens| Overrides::new().cost(Cost::new(Unit::Tokens, tokens));
+        client.status(item(0).with(costing(1))).await;
+        let mut both = pin!(join_all([costing(9000), costing(10).deadline(secs(10))].map(|own| client.status(item(1).with(own)))));
+        poll_fn(|cx| {
+            polls += 1;
+            assert!(polls < 100);
+            both.as_mut().poll(cx)
+        })
+        .await;
+    }
+
+    async fn one_caller_more_than_the_cap_does_not_wake_every_holder(stack) {
+        let (client, polls) = (stack.over(&Upstream::new(|n| status(200).after(ms(50 + n as u64 % 50))), "concurrency.max = 100"), &AtomicUsize::new(0));
+        let counted = |n| {
+            let mut call = client.status(item(n));
+            poll_fn(move |cx| {
+                polls.fetch_add(1, Ordering::Relaxed);
+                call.as_mut().poll(cx)
+            })
+        };
+        stream::iter(0..2000).map(counted).buffer_unordered(101).count().await;
+        assert!(polls.load(Ordering::Relaxed) < 2000 * 10, "{polls:?}");
     }
 
     async fn the_slot_of_an_unpolled_call_is_lent_and_that_of_a_slow_one_is_not(stack) {
@@ -168,6 +215,38 @@ async fn a_pause_is_obeyed_by_a_request_that_first_meets_a_lower_layer_late() {
     client.status(item(0)).await;
     client.all([get("/paced"), get("/paced"), item(1)]).await;
     assert!(upstream.times_of("/paced")[1] >= 30_000, "{:?}", upstream.times());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_limit_of_towers_between_two_layers_makes_no_deadlock() {
+    let (upstream, policy) = (Upstream::ok(), Policy::from_toml("pace.rate = '10/s'").unwrap());
+    let quota = QuotaLayer::default().layer(upstream.clone());
+    let slow = service_fn(move |request| {
+        let quota = quota.clone();
+        sleep(ms(3)).then(|()| quota.oneshot(request))
+    });
+    let client = Client::new(
+        ServiceBuilder::new().layer(PaceLayer::new(policy)).concurrency_limit(1).service(slow),
+    );
+    assert_eq!(timeout(secs(5), client.all((0..10).map(item))).await, Ok(vec![200; 10]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_request_that_goes_on_in_a_task_keeps_to_the_limits_above_it() {
+    let upstream = Upstream::new(|_| status(200).after(secs(1)));
+    let policy = Policy::from_toml("pace.rate = '10/s'\nconcurrency.max = 2").unwrap();
+    let paced = PaceLayer::new(&policy).layer(upstream.clone());
+    let detached =
+        service_fn(move |request| tokio::spawn(paced.clone().oneshot(request)).map(Result::unwrap));
+    let layer = ConcurrencyLayer::new(&policy);
+    let client = Client::new(layer.layer(detached));
+    join_all((0..20).map(|n| timeout(ms(50), client.status(item(n))))).await;
+    sleep(secs(60)).await;
+    // The first call's slot went with its caller.
+    assert_eq!(
+        (peak(&upstream.times()[1..], 1000), layer.handle().status(&item(0)).in_flight()),
+        (2, Some(0))
+    );
 }
 
 fn runtime() -> Runtime {

@@ -72,6 +72,19 @@ both! {
         assert_eq!(upstream.times_of("/quiet"), [1200]);
     }
 
+    async fn a_tenant_and_batch_work_keep_their_shares_although_their_calls_expire(stack) {
+        for (overrides, least) in [(Overrides::new().tenant("a"), 140), (Overrides::new().priority(Priority::Batch), 25)] {
+            let upstream = Upstream::ok();
+            let client = stack.over(&upstream, "pace = [{ rate = '10/s' }]");
+            let _backlog: Vec<_> = (0..1000).map(|n| client.spawn(item(n))).collect();
+            for _ in 0..300 {
+                client.spawn(get("/hurried").with(overrides.clone().deadline(secs(2))));
+                sleep(ms(100)).await;
+            }
+            assert!(upstream.times_of("/hurried").len() >= least, "{}", upstream.times_of("/hurried").len());
+        }
+    }
+
     async fn limits_can_be_kept_by_header_resource_credential_or_for_all_hosts(stack) {
         let requests = || [get("/a"), get("/a").header("x-shop", "1"), get("/b"), get("/a").header("x-api-key", "k"), get("http://other.test/a")];
         for (per, at_once) in [("'global'", 1), ("'origin'", 2), ("'header:X-Shop'", 3), ("'credential'", 3), ("['global', 'resource']", 2), ("['resource', 'credential']", 4)] {

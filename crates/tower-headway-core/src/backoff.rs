@@ -35,6 +35,13 @@ pub struct Backoff {
 }
 
 impl Backoff {
+    /// How long a plain retry loop has waited, at most, when it makes its retry number `retry`. It
+    /// waits each whole delay, and adds its jitter to that.
+    pub fn total_of_a_loop(&self, retry: u32) -> Duration {
+        let whole = Self { jitter: Jitter::Additive, ..*self };
+        (0..retry).map(|earlier| whole.delay(earlier, Duration::ZERO, 1.0)).sum()
+    }
+
     /// The wait after `retries` earlier retries, the last of which waited `previous`. `random` is
     /// from 0 to 1.
     pub fn delay(&self, retries: u32, previous: Duration, random: f64) -> Duration {

@@ -19,6 +19,7 @@ mod moment;
 mod outcome;
 pub mod pace;
 pub mod quota;
+mod ramp;
 mod rate;
 pub mod store;
 mod verdict;

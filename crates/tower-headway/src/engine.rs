@@ -7,10 +7,11 @@ use arc_swap::ArcSwap;
 use http::Request;
 use http::request::Parts;
 use parking_lot::Mutex;
+use tower_headway_core::quota::Shape;
 
 use crate::admission::{Admission, Claim, Common, Demand, Limits, Plan, Scheduler};
 use crate::calls::journal::Shelf;
-use crate::calls::retry::{Budgets, Retrying};
+use crate::calls::retry::{Neighbours, Retrying};
 use crate::calls::{ResponseFuture, Stack, idempotency};
 use crate::event::{Event, EventKind};
 use crate::limits::breaker::BreakerLimit;
@@ -38,7 +39,7 @@ pub(crate) struct Engine {
     bound: ArcSwap<Bound>,
     reloading: Mutex<()>,
     scheduler: Scheduler,
-    budgets: Arc<Budgets>,
+    neighbours: Arc<Neighbours>,
     pub(crate) common: Arc<Common>,
 }
 
@@ -139,7 +140,7 @@ impl Engine {
             bound,
             reloading: Mutex::new(()),
             scheduler,
-            budgets: Arc::default(),
+            neighbours: Arc::default(),
             common,
         })
     }
@@ -180,7 +181,7 @@ impl Engine {
     }
 
     pub(crate) fn with_retry<S>(self: &Arc<Self>, client: S) -> Routed<Retrying<S>> {
-        let stack = Retrying { below: self.admission(client), budgets: self.budgets.clone() };
+        let stack = Retrying { below: self.admission(client), neighbours: self.neighbours.clone() };
         Routed { engine: self.clone(), stack }
     }
 }
@@ -190,6 +191,9 @@ impl Limits for Engine {
         let bound = self.bound.load();
         let route = bound.route(request);
         let mut claim = Claim::new(Demand::new(route.plan.clone(), request));
+        if self.kinds.iter().any(|kind| matches!(kind, Kind::Breaker | Kind::Quota)) {
+            claim.demand.shape = Shape::new(&request.method, request.uri.path());
+        }
         let origin = if self.kinds.is_empty() { 0 } else { Origin::digest(request) };
         for kind in self.kinds {
             match kind {

@@ -110,6 +110,8 @@ pub struct Reply<'a> {
 pub struct Change {
     /// Whether requests that wait may now belong in another line, or be refused.
     pub upheaval: bool,
+    /// Whether a refusal was of the whole key, and not of its request.
+    pub excused: bool,
     /// The pause that began or grew.
     pub paused: Option<Duration>,
     /// The quotas that passed the warning threshold.
@@ -270,7 +272,9 @@ impl Tracker {
             meters.settle(&heard, set, ask, reply, &mut change);
         }
 
-        let answered = !refused && !matches!(reply.outcome, Outcome::NotSent | Outcome::Unknown);
+        let answered = !refused
+            && reply.wait.is_none()
+            && !matches!(reply.outcome, Outcome::NotSent | Outcome::Unknown);
         if answered {
             self.adaptive.accepted(now, receipt.at);
         }
@@ -279,6 +283,9 @@ impl Tracker {
         }
         if refused {
             self.refused(now, receipt.at, ask.rules, reply, &mut change);
+        } else if let Some(wait) = reply.wait {
+            change.paused = self.pause_until(now, now + wait, Cause::Paused).then_some(wait);
+            change.upheaval = true;
         }
         change
     }

@@ -12,15 +12,18 @@ use tower_headway_core::headers::{Clock, Reading};
 use tower_headway_core::{Moment, Outcome};
 
 use super::deadline::Timing;
+use super::demand::History;
 use super::intent::{Intent, Journaled};
 use super::limit::{Answer, Ending};
 use super::permit::{Limits, Permit};
 use super::queues::Reach;
 use super::timeout::Timer;
 use super::wait::Waiting;
+use crate::body::Timed;
 use crate::classify::Assessment;
+use crate::error::Fault;
 use crate::policy::Settings;
-use crate::{Error, EventKind, classify, clock, event};
+use crate::{Error, EventKind, HttpBody, ResponseBody, classify, clock, event};
 
 /// An attempt that has been passed to the client. Dropping it frees whatever it holds.
 pub(super) struct Attempt {
@@ -31,6 +34,10 @@ pub(super) struct Attempt {
     timer: Option<Box<Timer>>,
     settled: bool,
 }
+
+/// Marks a response that came while its whole key was being throttled or was down.
+#[derive(Clone, Copy)]
+pub(crate) struct Excused;
 
 pub(super) enum Admitted {
     Now(Attempt),
@@ -44,10 +51,12 @@ pub(super) fn admit(
     limits: &Arc<dyn Limits>,
     request: &mut Parts,
     ready: Poll<Result<(), BoxError>>,
+    history: Option<History>,
 ) -> Result<Admitted, Error> {
     let above = Permit::adopt(request);
-    let claim =
+    let mut claim =
         limits.claim(request).inspect_err(|_| above.iter().for_each(Permit::release_all))?;
+    claim.demand.history = history.unwrap_or_else(|| Permit::history_on(request));
     let permit = Permit::new(claim, above);
     let settings = &permit.demand.plan.settings;
     let ready = ready.map_err(|error| {
@@ -92,18 +101,31 @@ impl Attempt {
         self.timer.as_mut().map_or(Poll::Pending, |timer| timer.poll(cx, self.permit.has_below()))
     }
 
+    /// The response's body, under the time limit that any layer has set. The lowest layer keeps that.
+    #[inline]
+    pub(super) fn timed<R: HttpBody>(&self, body: R) -> ResponseBody<R> {
+        match self.timer.as_ref().and_then(|timer| timer.timing.body_timeout) {
+            Some(most) if !self.permit.has_below() => ResponseBody::wrapped(Timed::new(body, most)),
+            _ => ResponseBody::new(body),
+        }
+    }
+
     #[cold]
     pub(super) fn fail(mut self, error: BoxError) -> Error {
         let lowest = Error::find(&*error).is_none();
         let error = classify::error(self.settings(), error, true);
         self.conclude_intent(error.may_have_been_applied());
-        if let Some(outcome) = error.outcome() {
-            let failed = Ending::Failed { sent: outcome != Outcome::NotSent };
-            self.permit
-                .settle(clock::now(), if error.is_rushed() { &Ending::Abandoned } else { &failed });
-            self.report(outcome, None, lowest);
-        }
-        error
+        let Some(outcome) = error.outcome() else { return error };
+        let ending = match error.fault() {
+            Fault::Rushed => Ending::Abandoned,
+            fault => Ending::Failed {
+                sent: outcome != Outcome::NotSent,
+                graceful: fault == Fault::GoAway,
+            },
+        };
+        let settled = self.permit.settle(clock::now(), &ending);
+        self.report(outcome, None, lowest);
+        error.excused_if(settled.excused)
     }
 
     /// Whether the response's body must be read to classify it. A throttle's head then starts its
@@ -149,7 +171,10 @@ impl Attempt {
             assessment: &assessment,
             cost,
         };
-        let lasts = self.permit.settle(now, &Ending::Answered(&answer));
+        let settled = self.permit.settle(now, &Ending::Answered(&answer));
+        if settled.excused {
+            head.extensions.insert(Excused);
+        }
         if demand.plan.common.observer.is_watching() {
             #[cfg(feature = "metrics")]
             event::metrics::record_quotas(demand.origin.address(), reading.quotas());
@@ -164,7 +189,7 @@ impl Attempt {
         if !plain {
             assessment.leave_on(head);
         }
-        lasts.then(|| self.permit.clone())
+        settled.lasts.then(|| self.permit.clone())
     }
 
     /// Each layer tells its own hooks of an attempt, but only the lowest logs and counts it.

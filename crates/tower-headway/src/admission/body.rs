@@ -13,7 +13,6 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::task::AtomicWaker;
 use http_body::{Body, SizeHint};
-use http_body_util::BodyExt;
 use parking_lot::Mutex;
 use tower::BoxError;
 
@@ -41,11 +40,14 @@ pub(super) fn holding<R: HttpBody>(body: ResponseBody<R>, permit: Arc<Permit>) -
         reading_ahead: false.into(),
         at_bound: false.into(),
     });
+    shared.permit.beat(&shared.waker);
     shared.permit.set_body(Arc::downgrade(&shared) as _);
     if shared.permit.is_waited_for() {
         shared.clone().read_ahead();
+    } else {
+        shared.permit.hurry_roll_calls();
     }
-    ResponseBody::wrapped(Holding(shared).boxed())
+    ResponseBody::wrapped(Holding(shared))
 }
 
 /// A body wakes only whoever polled it last, so both its readers poll it with a waker for both.

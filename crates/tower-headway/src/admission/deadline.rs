@@ -16,6 +16,7 @@ pub(crate) struct Timing {
     /// [`Moment::NEVER`] if there is none.
     pub(crate) deadline: Moment,
     pub(crate) attempt_timeout: Option<Duration>,
+    pub(crate) body_timeout: Option<Duration>,
 }
 
 impl Timing {
@@ -27,17 +28,24 @@ impl Timing {
             .get::<Overrides>()
             .and_then(|overrides| overrides.deadline)
             .or(settings.retry.deadline);
-        let attempt_timeout = settings.retry.attempt_timeout;
-        if deadline.is_none() && attempt_timeout.is_none() {
+        let (attempt_timeout, body_timeout) =
+            (settings.retry.attempt_timeout, settings.retry.body_timeout);
+        if deadline.is_none() && attempt_timeout.is_none() && body_timeout.is_none() {
             return request.extensions.get().copied();
         }
-        let new = || Self { started: clock::now(), deadline: Moment::NEVER, attempt_timeout };
+        let new = || Self {
+            started: clock::now(),
+            deadline: Moment::NEVER,
+            attempt_timeout,
+            body_timeout,
+        };
         let timing = request.extensions.get_or_insert_with(new);
         timing.deadline = timing
             .deadline
             .min(deadline.map_or(Moment::NEVER, |deadline| timing.started + deadline));
         timing.attempt_timeout =
             [timing.attempt_timeout, attempt_timeout].into_iter().flatten().min();
+        timing.body_timeout = [timing.body_timeout, body_timeout].into_iter().flatten().min();
         Some(*timing)
     }
 }

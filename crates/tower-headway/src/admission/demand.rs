@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use tower_headway_core::Cost;
+use tower_headway_core::breaker::Patience;
 use tower_headway_core::quota::Shape;
 
 use crate::event::{Event, EventKind, Observer};
@@ -73,13 +74,19 @@ pub(crate) struct Demand {
     /// Left empty in a layer whose limits do not tell paths apart.
     pub(crate) shape: Shape,
     pub(crate) batch: bool,
-    /// Whether an earlier attempt of the same call has failed.
-    pub(crate) failed_before: bool,
+    pub(crate) history: History,
 }
 
-/// Marks a request whose call has already failed once.
-#[derive(Clone, Copy)]
-pub(crate) struct FailedBefore;
+/// What a retry layer knows of the call that an attempt belongs to.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct History {
+    /// `None` for a call that is not retried.
+    pub(crate) patience: Option<Patience>,
+    pub(crate) failed_before: bool,
+    pub(crate) throttled_before: bool,
+    /// How many of its throttles were followed by successes of other calls.
+    pub(crate) passed_over: u8,
+}
 
 impl Demand {
     #[inline]
@@ -91,7 +98,7 @@ impl Demand {
             cost: overrides.map_or(settings.default_cost, |own| own.cost.or(settings.default_cost)),
             shape: Shape::default(),
             batch: priority.unwrap_or(settings.queue.priority) == Priority::Batch,
-            failed_before: request.extensions.get::<FailedBefore>().is_some(),
+            history: History::default(),
             plan,
         }
     }

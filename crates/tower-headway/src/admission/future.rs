@@ -14,6 +14,7 @@ use tower::BoxError;
 
 use super::attempt::{self, Admitted, Attempt};
 use super::body;
+use super::demand::History;
 use super::permit::Limits;
 use super::wait::{Client, Waiting};
 use crate::body::Output;
@@ -32,6 +33,8 @@ pub struct LimitFuture<S, B, F, R> {
     // more than deciding does.
     request: Option<Parts>,
     body: Option<B>,
+    /// `None` in a layer that does not retry.
+    history: Option<History>,
     #[pin]
     sent: Option<F>,
     attempt: Option<Attempt>,
@@ -69,6 +72,7 @@ impl<S, B, F, R> LimitFuture<S, B, F, R> {
             client: Some(client),
             request,
             body,
+            history: None,
             attempt: None,
             sent: None,
             detour: None,
@@ -77,9 +81,9 @@ impl<S, B, F, R> LimitFuture<S, B, F, R> {
 
     /// Gives a future that is idle, or has ended, an attempt to make.
     #[inline]
-    pub(crate) fn start(self: Pin<&mut Self>, request: Parts, body: B) {
+    pub(crate) fn start(self: Pin<&mut Self>, request: Parts, body: B, history: History) {
         let this = self.project();
-        (*this.request, *this.body) = (Some(request), Some(body));
+        (*this.request, *this.body, *this.history) = (Some(request), Some(body), Some(history));
     }
 }
 
@@ -90,7 +94,7 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
         let this = self.as_mut().project();
         let (Some(request), Some(client)) = (this.request, this.client) else { return Ok(()) };
         let ready = client.poll_ready(cx).map_err(Into::into);
-        match attempt::admit(this.limits, request, ready) {
+        match attempt::admit(this.limits, request, ready, *this.history) {
             Ok(Admitted::Now(attempt)) => {
                 self.send(attempt);
                 Ok(())
@@ -178,16 +182,12 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
                 Poll::Ready(Ok(response)) => {
                     this.sent.set(None);
                     let (head, body) = response.into_parts();
+                    let mut body = attempt.timed(body);
                     if !attempt.wants_body(&head) {
-                        return Poll::Ready(Ok(conclude(
-                            this.attempt.take(),
-                            head,
-                            ResponseBody::new(body),
-                            None,
-                        )));
+                        return Poll::Ready(Ok(conclude(this.attempt.take(), head, body, None)));
                     }
                     *this.detour = Some(Detour::Peeking(Box::pin(async move {
-                        let (prefix, body) = classify::peek(body).await;
+                        let prefix = classify::peek(&mut body).await;
                         (Response::from_parts(head, body), prefix)
                     })));
                     continue;

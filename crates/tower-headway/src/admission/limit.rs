@@ -60,9 +60,10 @@ pub(crate) trait Limit: Send + 'static {
 /// How an attempt ended.
 pub(crate) enum Ending<'a> {
     Answered(&'a Answer<'a>),
-    /// It got no response, through a fault of the server or the network.
+    /// It got no response. `graceful` is for a connection that the server ended in good order.
     Failed {
         sent: bool,
+        graceful: bool,
     },
     /// We stopped waiting for it, or its body has ended.
     Abandoned,
@@ -82,4 +83,6 @@ pub(crate) struct Answer<'a> {
 pub(crate) struct News {
     pub(crate) reach: Reach,
     pub(crate) events: Vec<EventKind>,
+    /// Whether the whole key was being throttled or was down, so that the attempt says nothing of its call.
+    pub(crate) excused: bool,
 }

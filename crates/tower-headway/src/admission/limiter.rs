@@ -7,10 +7,9 @@ use slab::Slab;
 use tower_headway_core::{Moment, Receipt, Verdict};
 
 use super::demand::Demand;
-use super::limit::{Ending, Limit};
-use super::queues::{Holders, Line, Need, Reach, next_number};
+use super::limit::{Ending, Limit, News};
+use super::queues::{Holders, Line, Need, ROLL_CALL, Reach, next_number};
 use super::scheduler::Scheduler;
-use crate::EventKind;
 
 pub(crate) struct Limiter<L: ?Sized = dyn Limit> {
     /// The setting that defines the limit.
@@ -34,11 +33,24 @@ pub(super) trait Holder: Send + Sync {
 }
 
 #[derive(Default)]
-struct Roll(Mutex<Slab<Weak<dyn Holder>>>);
+struct Roll {
+    holders: Mutex<Slab<Weak<dyn Holder>>>,
+    next_call: Mutex<Moment>,
+}
 
 impl Holders for Roll {
+    fn book_roll_call(&self, now: Moment) -> (bool, Moment) {
+        let mut next = self.next_call.lock();
+        let due = now >= *next;
+        if due {
+            *next = now + ROLL_CALL;
+        }
+        (due, *next)
+    }
+
     fn roll_call(&self, now: Moment) {
-        let holders: Vec<_> = self.0.lock().iter().map(|(_, holder)| holder.clone()).collect();
+        let holders: Vec<_> =
+            self.holders.lock().iter().map(|(_, holder)| holder.clone()).collect();
         holders.iter().filter_map(Weak::upgrade).for_each(|holder| holder.check_on(now));
     }
 }
@@ -47,7 +59,7 @@ impl Holders for Roll {
 #[derive(Clone, Copy)]
 pub(super) struct Hold {
     pub(super) receipt: Receipt,
-    /// If it is a slot, its entry in the roll.
+    /// Its entry in the roll.
     slot: Option<u32>,
     lent: bool,
 }
@@ -91,6 +103,14 @@ impl<L: ?Sized> Limiter<L> {
         self.state.lock().waiters > 0
     }
 
+    pub(super) fn hurry_roll_call(&self) {
+        self.state
+            .lock()
+            .holders
+            .iter()
+            .for_each(|roll| *roll.next_call.lock() = Moment::default());
+    }
+
     pub(super) fn count_waiter(&self, change: i32) {
         let mut state = self.state.lock();
         state.waiters = state.waiters.saturating_add_signed(change);
@@ -115,22 +135,24 @@ impl Limiter {
 
     /// Takes what a request needs, if there is room, and it has a turn or nobody waits.
     #[inline]
-    pub(super) fn try_take(
-        &self,
-        now: Moment,
-        demand: &Demand,
-        has_turn: bool,
-        holder: impl FnOnce() -> Weak<dyn Holder>,
-    ) -> Option<Hold> {
-        let State { limit, holders, waiters } = &mut *self.state.lock();
+    pub(super) fn try_take(&self, now: Moment, demand: &Demand, has_turn: bool) -> Option<Hold> {
+        let State { limit, waiters, .. } = &mut *self.state.lock();
         if (*waiters > 0 && !has_turn) || limit.check(now, demand) != Verdict::Go {
             return None;
         }
-        let receipt = limit.take(now, demand, has_turn);
-        let slot = limit
-            .is_slot(receipt)
-            .then(|| holders.get_or_insert_default().0.lock().insert(holder()) as u32);
-        Some(Hold { receipt, slot, lent: false })
+        Some(Hold { receipt: limit.take(now, demand, has_turn), slot: None, lent: false })
+    }
+
+    /// Puts a hold on the roll, if it is a slot. A call that has ended within one poll never is.
+    pub(super) fn enrol(&self, hold: &mut Hold, holder: Weak<dyn Holder>, changes: &mut Changes) {
+        let mut state = self.state.lock();
+        if state.limit.is_slot(hold.receipt) {
+            if state.holders.is_none() {
+                self.note(&state, Reach::Next, changes);
+            }
+            hold.slot =
+                Some(state.holders.get_or_insert_default().holders.lock().insert(holder) as u32);
+        }
     }
 
     pub(super) fn give_back(
@@ -146,7 +168,7 @@ impl Limiter {
         self.note(&state, Reach::Next, changes);
     }
 
-    /// Gives the events that follow, or `None` if this is a response's head and the hold lasts beyond it.
+    /// Gives the news, or `None` if this is a response's head and the hold lasts beyond it.
     #[inline]
     pub(super) fn settle(
         &self,
@@ -155,7 +177,7 @@ impl Limiter {
         demand: &Demand,
         ending: &Ending<'_>,
         changes: &mut Changes,
-    ) -> Option<Vec<EventKind>> {
+    ) -> Option<News> {
         let mut state = self.state.lock();
         if matches!(ending, Ending::Answered(_)) && state.limit.lasts() {
             return None;
@@ -163,7 +185,7 @@ impl Limiter {
         state.end(hold, demand);
         let news = state.limit.settle(now, hold.receipt, demand, ending);
         self.note(&state, news.reach, changes);
-        Some(news.events)
+        Some(news)
     }
 
     /// Lends a hold that is a slot, or takes it back. Says whether that changed anything.
@@ -193,7 +215,7 @@ impl State<dyn Limit> {
             self.limit.set_lent(hold.receipt, demand, false);
         }
         self.holders.take_if(|roll| {
-            let mut holders = roll.0.lock();
+            let mut holders = roll.holders.lock();
             holders.try_remove(entry as usize);
             holders.is_empty()
         });

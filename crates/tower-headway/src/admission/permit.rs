@@ -11,10 +11,10 @@ use parking_lot::Mutex;
 use smallvec::SmallVec;
 use tower_headway_core::Moment;
 
-use super::demand::Demand;
-use super::limit::Ending;
+use super::demand::{Demand, History};
+use super::limit::{Ending, News};
 use super::limiter::{Changes, Hold, Holder, Limiter};
-use super::pulse::Pulse;
+use super::pulse::{Answer, Pulse};
 use super::queues::{ROLL_CALL, next_number};
 use crate::{BoxFuture, Error, clock};
 
@@ -78,6 +78,8 @@ pub(crate) struct Permit {
     /// That of the nearest of our layers above.
     pub(super) above: Option<Arc<Permit>>,
     has_below: AtomicBool,
+    /// Whether it was taken after its layer was done with it, for a request that goes on below.
+    orphaned: AtomicBool,
     state: Mutex<State>,
 }
 
@@ -88,9 +90,17 @@ struct State {
     account: Option<Box<dyn Account>>,
     rank: Option<u64>,
     pulse: Pulse,
+    /// Whether the holds have been put on their limiters' rolls.
+    enrolled: bool,
     body: Option<Weak<dyn Unread>>,
     /// Whether its layer is done with it. What is below may keep the request for longer.
     ended: bool,
+}
+
+pub(super) struct Settled {
+    /// Whether it still holds a slot, for the body.
+    pub(super) lasts: bool,
+    pub(super) excused: bool,
 }
 
 /// Carries a permit down in the request's extensions.
@@ -106,6 +116,12 @@ impl Permit {
         (!above.has_below.swap(true, Ordering::Relaxed)).then(|| above.clone())
     }
 
+    /// What a retry layer above has said of the request's call.
+    #[inline]
+    pub(super) fn history_on(request: &Parts) -> History {
+        request.extensions.get().map(|Above(above)| above.demand.history).unwrap_or_default()
+    }
+
     #[inline]
     pub(super) fn new(claim: Claim, above: Option<Arc<Self>>) -> Arc<Self> {
         let Claim { demand, mut limiters, takes_turns, account } = claim;
@@ -114,7 +130,15 @@ impl Permit {
             limiters.retain(|own| above.limiters.iter().all(|other| other.id != own.id));
         }
         let state = Mutex::new(State { account, ..State::default() });
-        Arc::new(Self { demand, limiters, takes_turns, above, has_below: false.into(), state })
+        Arc::new(Self {
+            demand,
+            limiters,
+            takes_turns,
+            above,
+            has_below: false.into(),
+            orphaned: false.into(),
+            state,
+        })
     }
 
     #[inline]
@@ -152,15 +176,16 @@ impl Permit {
 
     /// Takes from every limiter, or from none.
     #[inline]
-    pub(super) fn take(self: &Arc<Self>, now: Moment, has_turn: bool) -> bool {
+    pub(super) fn take(&self, now: Moment, has_turn: bool) -> bool {
         let taken = self.change(|state, _| {
             let take = |limiter: &Arc<Limiter>| {
-                let hold =
-                    limiter.try_take(now, &self.demand, has_turn, || Arc::downgrade(self) as _);
+                let hold = limiter.try_take(now, &self.demand, has_turn);
                 state.holds.push(hold);
                 hold.is_some()
             };
-            state.ended || self.limiters.iter().all(take)
+            state.enrolled = false;
+            self.orphaned.store(state.ended, Ordering::Relaxed);
+            self.limiters.iter().all(take)
         });
         if !taken {
             self.give_back(now);
@@ -215,25 +240,31 @@ impl Permit {
         paid
     }
 
-    /// Tells the limiters how the attempt ended, and says whether it still holds a slot for the body.
+    /// Tells the limiters how the attempt ended.
     #[inline]
-    pub(super) fn settle(&self, now: Moment, ending: &Ending<'_>) -> bool {
-        let mut events = Vec::new();
+    pub(super) fn settle(&self, now: Moment, ending: &Ending<'_>) -> Settled {
+        let mut all = News::default();
         let lasts = self.change(|State { holds, account, ended, .. }, changes| {
             for (limiter, held) in self.limiters.iter().zip(&mut *holds) {
-                if let Some(mut more) =
+                if let Some(mut news) =
                     held.and_then(|hold| limiter.settle(now, hold, &self.demand, ending, changes))
                 {
                     *held = None;
                     account.iter_mut().for_each(|account| account.free(limiter.id));
-                    events.append(&mut more);
+                    all.events.append(&mut news.events);
+                    all.excused |= news.excused;
                 }
             }
             *ended = true;
             holds.iter().any(Option::is_some)
         });
-        events.iter().for_each(|event| self.demand.emit(event));
-        lasts
+        all.events.iter().for_each(|event| self.demand.emit(event));
+        for above in self.above.iter().flat_map(Self::chain) {
+            if above.orphaned.load(Ordering::Relaxed) {
+                above.abandon();
+            }
+        }
+        Settled { lasts, excused: all.excused }
     }
 
     /// Frees whatever a request that was sent still holds.
@@ -250,10 +281,23 @@ impl Permit {
     }
 
     /// Notes that the call, or its body, is being polled. It takes back any slot that it has lent.
-    pub(super) fn beat(&self, waker: &Waker) {
+    pub(super) fn beat(self: &Arc<Self>, waker: &Waker) {
         self.change(|state, changes| {
             state.pulse.beat(waker);
             self.set_lent(state, false, changes);
+        });
+        self.enrol();
+    }
+
+    /// Lets those who wait for its slots check on it.
+    pub(super) fn enrol(self: &Arc<Self>) {
+        self.change(|state, changes| {
+            if !std::mem::replace(&mut state.enrolled, true) {
+                for (limiter, hold) in self.limiters.iter().zip(&mut state.holds) {
+                    hold.iter_mut()
+                        .for_each(|hold| limiter.enrol(hold, Arc::downgrade(self) as _, changes));
+                }
+            }
         });
     }
 
@@ -263,6 +307,11 @@ impl Permit {
 
     pub(super) fn set_body(&self, body: Weak<dyn Unread>) {
         self.state.lock().body = Some(body);
+    }
+
+    /// Has the next who waits for its slots check on their holders at once.
+    pub(super) fn hurry_roll_calls(&self) {
+        self.limiters.iter().for_each(|limiter| limiter.hurry_roll_call());
     }
 
     fn set_lent(&self, state: &mut State, lent: bool, changes: &mut Changes) {
@@ -279,7 +328,7 @@ impl Holder for Permit {
     fn check_on(&self, now: Moment) {
         let (waker, body) = self.change(|state, changes| {
             // Half, since the timer that brings the next roll call may be less late than the last.
-            if state.pulse.is_silent(now, ROLL_CALL / 2) {
+            if state.pulse.answer(now, ROLL_CALL / 2) == Answer::Silent {
                 self.set_lent(state, true, changes);
             }
             (state.pulse.call(now), state.body.clone())

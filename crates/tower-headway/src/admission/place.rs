@@ -10,6 +10,7 @@ use tower_headway_core::{Moment, Verdict};
 
 use super::limiter::Limiter;
 use super::permit::{Backlog, Permit};
+use super::pulse::Answer;
 use super::queues::{Needs, Standing, Ticket, Waiter};
 use super::scheduler::Scheduler;
 use crate::digest::digest;
@@ -62,8 +63,8 @@ impl Waiter for Queued {
         self.permit.with_pulse(|pulse| pulse.call(now))
     }
 
-    fn is_silent(&self, now: Moment, patience: Duration) -> bool {
-        self.permit.with_pulse(|pulse| pulse.is_silent(now, patience))
+    fn answer(&self, now: Moment, patience: Duration) -> Answer {
+        self.permit.with_pulse(|pulse| pulse.answer(now, patience))
     }
 }
 

@@ -5,18 +5,34 @@ use std::time::Duration;
 
 use tower_headway_core::Moment;
 
+use crate::clock;
+
+/// A future that is polled within this time of being woken is on a busy thread, and not left alone.
+const MOST_LATENESS: Duration = Duration::from_millis(25);
+
 /// Nothing says that a future has been left alone. So we wake it, and see whether it is polled.
 #[derive(Default)]
 pub(super) struct Pulse {
     waker: Option<Waker>,
     /// When it was first woken, of the times since it was last polled.
     called: Option<Moment>,
+    /// How long it last took to answer.
+    lateness: Duration,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Answer {
+    Polled,
+    Awaited,
+    Silent,
 }
 
 impl Pulse {
     /// Notes a poll.
     pub(super) fn beat(&mut self, waker: &Waker) {
-        self.called = None;
+        if let Some(called) = self.called.take() {
+            self.lateness = clock::now().since(called);
+        }
         match &mut self.waker {
             Some(known) => known.clone_from(waker),
             None => self.waker = Some(waker.clone()),
@@ -30,8 +46,14 @@ impl Pulse {
         self.waker.clone().filter(|_| first)
     }
 
-    /// Whether a call has gone unanswered for `patience`.
-    pub(super) fn is_silent(&self, now: Moment, patience: Duration) -> bool {
-        self.called.is_some_and(|called| now >= called + patience)
+    /// What has come of the last call. One that answered a little late last time gets twice as long.
+    pub(super) fn answer(&self, now: Moment, patience: Duration) -> Answer {
+        let patience =
+            if self.lateness <= MOST_LATENESS { patience.max(self.lateness * 2) } else { patience };
+        match self.called {
+            None => Answer::Polled,
+            Some(called) if now < called + patience => Answer::Awaited,
+            Some(_) => Answer::Silent,
+        }
     }
 }

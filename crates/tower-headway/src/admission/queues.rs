@@ -14,6 +14,8 @@ use foldhash::HashMap;
 use smallvec::SmallVec;
 use tower_headway_core::{Moment, Verdict};
 
+use super::pulse::Answer;
+
 /// How long a turn lasts unless its future is polled. It is two ticks of tokio's timer,
 /// which is within what a token bucket makes up for.
 const TURN: Duration = Duration::from_millis(2);
@@ -69,6 +71,9 @@ impl Need {
 }
 
 pub(super) trait Holders: Send + Sync {
+    /// Whether a roll call is due, which the caller must then make, and when the next is.
+    fn book_roll_call(&self, now: Moment) -> (bool, Moment);
+
     /// Frees the slots of calls that have been left alone.
     fn roll_call(&self, now: Moment);
 }
@@ -81,7 +86,7 @@ pub(super) trait Waiter: Send + Sync {
     /// See [`Pulse::call`](super::pulse::Pulse::call).
     fn call(&self, now: Moment) -> Option<Waker>;
 
-    fn is_silent(&self, now: Moment, patience: Duration) -> bool;
+    fn answer(&self, now: Moment, patience: Duration) -> Answer;
 }
 
 /// A request's place in the scheduler.
@@ -140,7 +145,8 @@ struct Queue {
     stands: SmallVec<[Line; 2]>,
     /// When it is next reviewed, if nothing changes.
     due: Moment,
-    next_roll_call: Moment,
+    /// How many live calls have passed it since its last turn.
+    passed_over: u32,
     first: First,
 }
 
@@ -148,7 +154,6 @@ struct Queue {
 #[derive(Default)]
 struct First {
     turn_since: Option<Moment>,
-    passed_over: u32,
     moves: u32,
     moved_at: Moment,
     /// Until when it also stands in the lines that it has come from.
@@ -197,12 +202,12 @@ impl Queues {
     ) -> Standing {
         let mut queue = self.queues.remove(&ticket.queue).unwrap_or_else(|| self.open(ticket));
         let new = queue.waiters.insert(ticket.rank, waiter).is_none();
-        if ticket.deadline != Moment::NEVER {
+        if new && ticket.deadline != Moment::NEVER {
             queue.deadlines.insert((ticket.deadline, ticket.rank));
         }
         let is_first = queue.waiters.keys().next() == Some(&ticket.rank);
         if is_first && new && queue.waiters.len() > 1 {
-            self.start_over(&mut queue);
+            self.start_over(&mut queue, false);
         }
         self.stirred.extend(is_first.then_some(queue.place));
         self.queues.insert(ticket.queue, queue);
@@ -225,8 +230,10 @@ impl Queues {
             let was_first = queue.waiters.keys().next() == Some(&ticket.rank);
             queue.waiters.remove(&ticket.rank);
             queue.deadlines.remove(&(ticket.deadline, ticket.rank));
-            if was_first {
-                self.start_over(&mut queue);
+            if admitted {
+                self.start_over(&mut queue, true);
+            } else if was_first {
+                self.start_over(&mut queue, false);
             }
             self.keep(queue);
         }
@@ -269,13 +276,13 @@ impl Queues {
             let before = queue.waiters.len();
             while let Some(first) = queue.waiters.first_entry()
                 && may_lapse
-                && first.get().is_silent(now, TURN)
+                && first.get().answer(now, TURN) == Answer::Silent
             {
                 first.remove();
             }
             if queue.waiters.len() < before {
                 lapsed += before - queue.waiters.len();
-                self.start_over(&mut queue);
+                self.start_over(&mut queue, false);
             }
             self.review(now, &mut queue, lapsed, may_lapse);
             self.keep(queue);
@@ -309,11 +316,9 @@ impl Queues {
             Some(_) => Moment::NEVER,
         };
         if let (None, Some(holders)) = (ahead, &need.holders) {
-            if now >= queue.next_roll_call {
-                queue.next_roll_call = now + ROLL_CALL;
-                self.errands.roll_calls.push(holders.clone());
-            }
-            due = due.min(queue.next_roll_call);
+            let (is_due, next) = holders.book_roll_call(now);
+            self.errands.roll_calls.extend(is_due.then(|| holders.clone()));
+            due = due.min(next);
         }
         if queue.stands.len() > 1 {
             due = due.min(queue.first.keeps_until);
@@ -333,8 +338,13 @@ impl Queues {
         }
     }
 
-    /// A turn lasts for as long as its future is polled, as while its client gets ready.
+    /// A turn lasts for as long as its future is polled, as while its client gets ready. But such a
+    /// request leaves the line, since what it waits for may be held by one behind it.
     fn offer(&mut self, now: Moment, queue: &mut Queue, lapsed: usize) {
+        let polled = |first: &Arc<dyn Waiter>| first.answer(now, TURN) == Answer::Polled;
+        if queue.first.turn_since.is_some() && queue.waiters.values().next().is_some_and(polled) {
+            self.vacate(queue, 0);
+        }
         let since = *queue.first.turn_since.get_or_insert(now);
         self.schedule(queue, now + now.since(since).clamp(TURN, ROLL_CALL));
         // Futures are left alone in crowds. Calling twice as many as have just lapsed finds the end
@@ -363,7 +373,14 @@ impl Queues {
             queue.stands.push(need.line);
             self.lines.insert((need.line, queue.place));
         }
-        while queue.stands.len() > 1 && now >= first.keeps_until {
+        if now >= first.keeps_until {
+            self.vacate(queue, 1);
+        }
+    }
+
+    /// Takes a queue out of all lines but the `kept` latest.
+    fn vacate(&mut self, queue: &mut Queue, kept: usize) {
+        while queue.stands.len() > kept {
             let line = queue.stands.remove(0);
             self.lines.remove(&(line, queue.place));
             self.stir(line);
@@ -404,8 +421,8 @@ impl Queues {
     fn pass_over_batch(&mut self, line: Line) {
         let Some((_, rank, id)) = self.line(line, Class::Batch).next() else { return };
         let Some(mut queue) = self.queues.remove(&id) else { return };
-        queue.first.passed_over += 1;
-        if queue.first.passed_over >= PATIENCE {
+        queue.passed_over += 1;
+        if queue.passed_over >= PATIENCE {
             self.move_to(&mut queue, (Class::Owed, rank, id));
         }
         self.keep(queue);
@@ -419,13 +436,24 @@ impl Queues {
     }
 
     /// Gives a queue the place of its new first request. It stays in its line, so that no newcomer
-    /// slips in between two of its requests.
-    fn start_over(&mut self, queue: &mut Queue) {
-        let Some(&rank) = queue.waiters.keys().next() else { return };
+    /// slips in between two of its requests, and loses nothing unless it has been `served`.
+    fn start_over(&mut self, queue: &mut Queue, served: bool) {
+        let Some(&first) = queue.waiters.keys().next() else { return };
         queue.first = First::default();
-        let class = if queue.batch { Class::Batch } else { Class::Live };
-        let rank = if queue.takes_turns { next_number() } else { rank };
-        self.move_to(queue, (class, rank, queue.place.2));
+        let (mut class, old_rank, id) = queue.place;
+        if served {
+            (class, queue.passed_over) = (if queue.batch { Class::Batch } else { Class::Live }, 0);
+        }
+        // Beside a tenant, requests that name none take turns too.
+        let mut others = queue.stands.last().into_iter().flat_map(|line| self.line(*line, class));
+        let next = others.find_map(|(.., id)| self.queues.get(&id));
+        let rank = match queue.takes_turns || next.is_some_and(|next| next.takes_turns) {
+            true if served => next_number(),
+            true => old_rank,
+            false => first,
+        };
+        drop(others);
+        self.move_to(queue, (class, rank, id));
     }
 
     fn move_to(&mut self, queue: &mut Queue, place: Place) {
@@ -455,9 +483,6 @@ impl Queues {
         for line in &queue.lines {
             self.users.remove(&(line.limiter, id));
         }
-        for line in queue.stands {
-            self.lines.remove(&(line, queue.place));
-            self.stir(line);
-        }
+        self.vacate(&mut queue, 0);
     }
 }

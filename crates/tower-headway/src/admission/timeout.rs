@@ -11,13 +11,14 @@ use tokio::time::Sleep;
 use tower_headway_core::{Moment, Outcome};
 
 use super::deadline::Timing;
+use crate::error::Fault;
 use crate::{Error, ErrorKind, clock};
 
 /// How long after the deadline a layer leaves it to the one below, which knows whether it has sent.
 const GRACE: Duration = Duration::from_millis(5);
 
 pub(super) struct Timer {
-    timing: Timing,
+    pub(super) timing: Timing,
     sent: Moment,
     due: Moment,
     sleep: Pin<Box<Sleep>>,
@@ -43,7 +44,7 @@ impl Timer {
         let error = if self.due >= timing.deadline {
             let mostly_queued = self.sent.since(timing.started) > timing.deadline.since(self.sent);
             Error::new(ErrorKind::DeadlineExceeded, "the deadline passed before a response came")
-                .rushed_if(mostly_queued)
+                .with_fault(if mostly_queued { Fault::Rushed } else { Fault::Server })
         } else {
             Error::new(
                 ErrorKind::AttemptTimedOut,

@@ -136,14 +136,21 @@ impl Waiting {
                 let mut admitting = pin!(self.admit(&permit, client));
                 poll_fn(|cx| {
                     permit.beat(cx.waker());
-                    admitting.as_mut().poll(cx)
+                    let polled = admitting.as_mut().poll(cx);
+                    // It may have taken slots, and be waiting for its account.
+                    if polled.is_pending() {
+                        permit.enrol();
+                    }
+                    polled
                 })
                 .await?
             };
             if let Waited::Taken = waited {
                 return Ok(());
             }
-            let renewed = Permit::new(self.limits.claim(&self.request)?, permit.above.clone());
+            let mut claim = self.limits.claim(&self.request)?;
+            claim.demand.history = permit.demand.history;
+            let renewed = Permit::new(claim, permit.above.clone());
             renewed.rank(Some(self.rank));
             self.permit = Unsent(renewed, false);
         }
@@ -285,7 +292,10 @@ impl Waiting {
         let woken = poll_fn(|_| {
             if std::mem::replace(&mut polled, true) { Poll::Ready(()) } else { Poll::Pending }
         });
-        clock::until(self.deadline, woken).await;
+        // A call that has failed is back at the end of the queue, but the first to run out of patience.
+        let looks_again = opens
+            .filter(|opens| self.permit.0.demand.history.failed_before && *opens > clock::now());
+        clock::until(looks_again.unwrap_or(Moment::NEVER).min(self.deadline), woken).await;
         Ok(())
     }
 

@@ -4,11 +4,13 @@ mod read_ahead;
 mod replay;
 mod request;
 mod response;
+mod timeout;
 
 pub(crate) use read_ahead::ReadAhead;
 pub(crate) use replay::Recording;
 pub use request::RequestBody;
 pub use response::ResponseBody;
+pub(crate) use timeout::Timed;
 
 use std::pin::Pin;
 use std::task::{Context, Poll};

@@ -63,6 +63,11 @@ impl<B: Body<Error: Into<BoxError>> + ?Sized> ReadAhead<B> {
         self.rest.as_ref().is_none_or(|rest| rest.is_end_stream())
     }
 
+    /// Whether reading has run into an error.
+    pub(crate) fn has_failed(&self) -> bool {
+        self.frames.back().is_some_and(Result::is_err)
+    }
+
     /// How many bytes are held.
     pub(crate) fn held(&self) -> usize {
         self.held

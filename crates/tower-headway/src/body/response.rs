@@ -29,8 +29,7 @@ pub struct ResponseBody<B> {
 #[pin_project(project = Projection)]
 enum Kind<B> {
     Untouched(#[pin] B),
-    Peeked(Box<ReadAhead<B>>),
-    /// Read by the journal, slots and all.
+    /// Read ahead in part or in whole.
     Buffered(Box<ReadAhead<ResponseBody<B>>>),
     /// Inside a body of a higher module's, such as one that holds a slot.
     Wrapped(BoxBody<Bytes, BoxError>),
@@ -53,19 +52,36 @@ impl<B: Body<Error: Into<BoxError>>> ResponseBody<B> {
                 ErrorKind::BodyTooLarge,
                 format!("the response's body is longer than {limit} bytes"),
             ),
-            false => Error::new(ErrorKind::Transport, "the response's body could not be read")
-                .with_source(cause),
+            false => cause.downcast::<Error>().map_or_else(
+                |cause| {
+                    Error::new(ErrorKind::Transport, "the response's body could not be read")
+                        .with_source(cause)
+                },
+                |ours| *ours,
+            ),
         };
         let collected = Limited::new(self, limit).collect().await;
         collected.map(Collected::to_bytes).map_err(|cause| unread(cause).applied_if(true))
     }
 
     /// Reads until the body ends or more than `most` bytes are held. It must not have been polled.
-    pub(crate) async fn read_ahead(&mut self, most: usize) {
+    /// Says whether all went well, and not if the body failed or was silent for `patience`.
+    pub(crate) async fn read_ahead(&mut self, most: usize, patience: Duration) -> bool {
         self.kind = Kind::Buffered(Box::new(ReadAhead::new(Box::pin(std::mem::take(self)))));
-        if let Kind::Buffered(body) = &mut self.kind {
-            poll_fn(|cx| body.poll_fill(cx, most)).await;
+        let Kind::Buffered(body) = &mut self.kind else { return true };
+        loop {
+            let before = body.held();
+            match tokio::time::timeout(patience, poll_fn(|cx| body.poll_fill(cx, most))).await {
+                Ok(()) => return !body.has_failed(),
+                Err(_) if body.held() == before => return false,
+                Err(_) => {}
+            }
         }
+    }
+
+    /// Up to `most` of the bytes that have been read ahead.
+    pub(crate) fn prefix(&self, most: usize) -> Bytes {
+        if let Kind::Buffered(body) = &self.kind { body.prefix(most) } else { Bytes::new() }
     }
 
     /// All of a body that has been read ahead to its end.
@@ -80,12 +96,10 @@ impl<B: Body<Error: Into<BoxError>>> ResponseBody<B> {
         Self { kind: Kind::Untouched(body) }
     }
 
-    pub(crate) fn peeked(body: ReadAhead<B>) -> Self {
-        Self { kind: Kind::Peeked(Box::new(body)) }
-    }
-
-    pub(crate) fn wrapped(body: BoxBody<Bytes, BoxError>) -> Self {
-        Self { kind: Kind::Wrapped(body) }
+    pub(crate) fn wrapped(
+        body: impl Body<Data = Bytes, Error = BoxError> + Send + Sync + 'static,
+    ) -> Self {
+        Self { kind: Kind::Wrapped(body.boxed()) }
     }
 
     /// Reads and discards the body, within bounds, for no longer than `patience`.
@@ -113,7 +127,6 @@ impl<B: Body<Error: Into<BoxError>>> Body for ResponseBody<B> {
         match self.project().kind.project() {
             Projection::Untouched(body) => poll_bytes(body, cx),
             Projection::Buffered(body) => Pin::new(&mut **body).poll_frame(cx),
-            Projection::Peeked(body) => Pin::new(&mut **body).poll_frame(cx),
             Projection::Wrapped(body) => Pin::new(body).poll_frame(cx),
         }
     }
@@ -121,7 +134,6 @@ impl<B: Body<Error: Into<BoxError>>> Body for ResponseBody<B> {
     fn is_end_stream(&self) -> bool {
         match &self.kind {
             Kind::Untouched(body) => body.is_end_stream(),
-            Kind::Peeked(body) => body.is_end_stream(),
             Kind::Buffered(body) => body.is_end_stream(),
             Kind::Wrapped(body) => body.is_end_stream(),
         }
@@ -130,7 +142,6 @@ impl<B: Body<Error: Into<BoxError>>> Body for ResponseBody<B> {
     fn size_hint(&self) -> SizeHint {
         match &self.kind {
             Kind::Untouched(body) => body.size_hint(),
-            Kind::Peeked(body) => body.size_hint(),
             Kind::Buffered(body) => body.size_hint(),
             Kind::Wrapped(body) => body.size_hint(),
         }

@@ -4,7 +4,6 @@ mod decode;
 mod rule;
 mod transport;
 
-use std::future::poll_fn;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -20,7 +19,7 @@ use self::rule::Excerpt;
 pub(crate) use self::transport::error;
 #[cfg(feature = "reqwest")]
 pub(crate) use self::transport::refused_by_http2;
-use crate::body::{ReadAhead, ResponseBody};
+use crate::body::ResponseBody;
 use crate::policy::Settings;
 
 /// How much of a body is read to classify it, before and after decompression, and for how long.
@@ -43,6 +42,8 @@ pub(crate) struct Assessment {
     redirected: bool,
     /// The wait that it asks for, or that the policy puts in place of one.
     pub(crate) wait: Option<Duration>,
+    /// Whether it is a 503 that names its wait, and so as good as a throttle.
+    announced: bool,
     /// When the quotas that it reports as spent reset.
     pub(crate) reset: Option<Duration>,
     /// What `x-should-retry` or `Stripe-Should-Retry` says.
@@ -65,6 +66,7 @@ impl Assessment {
             unprocessed,
             redirected: false,
             wait: None,
+            announced: false,
             reset: None,
             should_retry: None,
             actual_cost: None,
@@ -77,6 +79,16 @@ impl Assessment {
     #[inline]
     pub(crate) fn of(extensions: &http::Extensions) -> Self {
         extensions.get().copied().unwrap_or(Self::SUCCESS)
+    }
+
+    /// Whether the server has turned the request away for now, with a throttle or a 503 that names its wait.
+    pub(crate) fn is_turned_away(&self) -> bool {
+        self.outcome == Outcome::Throttled || (self.announced && self.outcome == Outcome::Transient)
+    }
+
+    /// The pause that it asks of everyone on its key.
+    pub(crate) fn pause(&self) -> Option<Duration> {
+        self.wait.filter(|_| self.is_turned_away() || self.outcome == Outcome::QuotaSpent)
     }
 
     fn was_peeked_for(&self, settings: &Settings) -> bool {
@@ -147,11 +159,10 @@ pub(crate) fn is_endless(headers: &HeaderMap) -> bool {
         .is_some_and(|kind| kind.contains("event-stream") || kind.contains("grpc"))
 }
 
-/// Reads the start of a body, and returns that and the whole body.
-pub(crate) async fn peek<B: Body<Error: Into<BoxError>>>(body: B) -> (Bytes, ResponseBody<B>) {
-    let mut body = ReadAhead::new(Box::pin(body));
-    let _ = tokio::time::timeout(PEEK_TIME, poll_fn(|cx| body.poll_fill(cx, PEEK_BYTES))).await;
-    (body.prefix(PEEK_BYTES), ResponseBody::peeked(body))
+/// Gives the start of a body, which still yields all of it.
+pub(crate) async fn peek<B: Body<Error: Into<BoxError>>>(body: &mut ResponseBody<B>) -> Bytes {
+    let _ = tokio::time::timeout(PEEK_TIME, body.read_ahead(PEEK_BYTES, PEEK_TIME)).await;
+    body.prefix(PEEK_BYTES)
 }
 
 /// Classifies a response, of whose body `prefix` is what [`peek`] gave, if it was wanted.
@@ -220,10 +231,12 @@ fn by_head(settings: &Settings, response: &Parts, reading: &Reading) -> Assessme
             .into_iter()
             .find_map(|name| header(headers, name)?.to_ascii_lowercase().parse().ok())
     };
+    // A wait of nothing would be a tight loop, so backoff applies in its place.
+    let wait = reading.retry_after().filter(|wait| !wait.is_zero());
     Assessment {
         unprocessed: refusal,
-        // A wait of nothing would be a tight loop, so backoff applies in its place.
-        wait: reading.retry_after().filter(|wait| !wait.is_zero()),
+        wait,
+        announced: *status == StatusCode::SERVICE_UNAVAILABLE && wait.is_some(),
         reset: spent().filter_map(|quota| quota.reset_in()).max().filter(|reset| !reset.is_zero()),
         should_retry: (outcome != Outcome::Success).then(hint).flatten(),
         ..Assessment::plain(outcome)

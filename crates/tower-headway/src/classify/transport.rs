@@ -5,7 +5,7 @@ use std::error::Error as StdError;
 use tower::BoxError;
 use tower_headway_core::Outcome;
 
-use crate::error::chain;
+use crate::error::{Fault, chain};
 use crate::policy::Settings;
 use crate::{Error, ErrorKind, NotSent};
 
@@ -31,9 +31,37 @@ pub(crate) fn error(settings: &Settings, error: BoxError, called: bool) -> Error
         Some(ours) => Error::new(ours.kind(), ours.to_string())
             .with_retry_after(ours.retry_after())
             .applied_if(ours.may_have_been_applied()),
-        None => Error::new(ErrorKind::Transport, message).with_outcome(outcome),
+        None => Error::new(ErrorKind::Transport, message)
+            .with_outcome(outcome)
+            .with_fault(fault(&*error)),
     };
     outer.with_source(error)
+}
+
+fn fault(error: &(dyn StdError + 'static)) -> Fault {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset, UnexpectedEof};
+    let broke = |cause: &(dyn StdError + 'static)| {
+        let kind = cause.downcast_ref().map(std::io::Error::kind);
+        matches!(kind, Some(BrokenPipe | ConnectionAborted | ConnectionReset | UnexpectedEof))
+    };
+    let found = |cause| fault_in_hyper(cause).or(broke(cause).then_some(Fault::Connection));
+    chain(error).find_map(found).unwrap_or(Fault::Server)
+}
+
+#[cfg(feature = "hyper")]
+fn fault_in_hyper(error: &(dyn StdError + 'static)) -> Option<Fault> {
+    if let Some(h2) = error.downcast_ref::<h2::Error>() {
+        let graceful = h2.is_go_away() && h2.reason() == Some(h2::Reason::NO_ERROR);
+        return graceful.then_some(Fault::GoAway).or(h2.is_io().then_some(Fault::Connection));
+    }
+    let hyper = error.downcast_ref::<hyper::Error>()?;
+    (hyper.is_incomplete_message() || hyper.is_canceled() || hyper.is_closed())
+        .then_some(Fault::Connection)
+}
+
+#[cfg(not(feature = "hyper"))]
+fn fault_in_hyper(_: &(dyn StdError + 'static)) -> Option<Fault> {
+    None
 }
 
 /// Only the outermost error counts as proof. Deeper in a chain, a failure to connect may be that of

@@ -22,7 +22,7 @@ pub enum Stop {
     BodyNotReplayable,
     /// The origin's retry budget is spent.
     BudgetSpent,
-    /// The server asked for a wait longer than `max_wait`.
+    /// The server asked for a wait longer than `max_wait`, or has throttled every call for that long.
     WaitTooLong,
     /// The deadline passed, or would have during the wait.
     Deadline,

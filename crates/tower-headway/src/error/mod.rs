@@ -54,6 +54,8 @@ pub enum ErrorKind {
     BodyTooLarge,
     /// The client below failed. Its error is the [`source`](StdError::source).
     Transport,
+    /// A response's body was silent for longer than `body_timeout`.
+    BodyTimedOut,
 }
 
 impl ErrorKind {
@@ -78,8 +80,21 @@ impl ErrorKind {
             Self::SharedUnavailable => "shared-unavailable",
             Self::BodyTooLarge => "body-too-large",
             Self::Transport => "transport",
+            Self::BodyTimedOut => "body-timed-out",
         }
     }
+}
+
+/// What an attempt that got no response is put down to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fault {
+    Server,
+    /// Its connection broke, as one does that has died while it lay in a pool.
+    Connection,
+    /// The server ended the connection gracefully.
+    GoAway,
+    /// It was given too little time.
+    Rushed,
 }
 
 /// The error of every layer.
@@ -92,8 +107,9 @@ struct Details {
     may_have_been_applied: bool,
     /// The outcome of the attempt that failed; none if this is a refusal to make one.
     outcome: Option<Outcome>,
-    /// Whether the attempt was given too little time for its failure to count against the server.
-    rushed: bool,
+    fault: Fault,
+    /// Whether a limit has found that the whole key was down.
+    excused: bool,
     attempts: Option<Attempts>,
     source: Option<BoxError>,
 }
@@ -138,7 +154,8 @@ impl Error {
             retry_after: None,
             may_have_been_applied: false,
             outcome: None,
-            rushed: false,
+            fault: Fault::Server,
+            excused: false,
             attempts: None,
             source: None,
         }))
@@ -166,12 +183,21 @@ impl Error {
         self.applied_if(outcome == Outcome::Unknown)
     }
 
-    pub(crate) fn is_rushed(&self) -> bool {
-        self.0.rushed
+    pub(crate) fn fault(&self) -> Fault {
+        self.0.fault
     }
 
-    pub(crate) fn rushed_if(mut self, rushed: bool) -> Self {
-        self.0.rushed = rushed;
+    pub(crate) fn with_fault(mut self, fault: Fault) -> Self {
+        self.0.fault = fault;
+        self
+    }
+
+    pub(crate) fn is_excused(&self) -> bool {
+        self.0.excused
+    }
+
+    pub(crate) fn excused_if(mut self, excused: bool) -> Self {
+        self.0.excused |= excused;
         self
     }
 

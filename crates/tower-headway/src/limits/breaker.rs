@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use tower_headway_core::breaker::{self, BreakerState, Sign};
+use tower_headway_core::breaker::{Breaker, BreakerState, Health, Rules, STALE, Sign};
 use tower_headway_core::{Moment, Outcome, Receipt, Verdict};
 
 use super::fleet::Shareable;
@@ -14,37 +14,54 @@ use crate::status::Status;
 
 pub(crate) struct BreakerLimit {
     figures: Arc<BreakerFigures>,
-    breaker: breaker::Breaker,
+    /// The figures say which of the two hears of failures. Both are asked, so that a reload does
+    /// not close one that is open.
+    counter: Breaker,
+    health: Health,
+    /// Whether it was one of `failure_statuses` that last opened it.
+    by_status: bool,
 }
 
 impl BreakerLimit {
+    fn is_listed(&self, ending: &Ending<'_>) -> bool {
+        matches!(ending, Ending::Answered(answer) if self.figures.failure_statuses.contains(&answer.status.as_u16()))
+    }
+
     fn sign(&self, demand: &Demand, ending: &Ending<'_>) -> Sign {
-        let failure = if demand.failed_before { Sign::RepeatedFailure } else { Sign::Failure };
+        let failure =
+            if demand.history.failed_before { Sign::RepeatedFailure } else { Sign::Failure };
         match ending {
             Ending::Answered(answer) => match answer.assessment.outcome {
                 Outcome::Throttled | Outcome::QuotaSpent => Sign::None,
+                // The pause that it names spares the server, and may outlast any call's patience here.
+                _ if answer.assessment.is_turned_away() && !self.figures.counts => Sign::None,
                 Outcome::Transient => failure,
-                _ if self.figures.failure_statuses.contains(&answer.status.as_u16()) => failure,
+                _ if self.is_listed(ending) => failure,
                 // A server that rejects a request is working.
                 _ => Sign::Success,
             },
-            Ending::Failed { .. } => failure,
-            Ending::Abandoned => Sign::None,
+            Ending::Failed { graceful: false, .. } => failure,
+            Ending::Failed { .. } | Ending::Abandoned => Sign::None,
         }
     }
 }
 
 impl Limit for BreakerLimit {
-    fn check(&self, now: Moment, _: &Demand) -> Verdict {
-        self.breaker.check(&self.figures.rules, now)
+    fn check(&self, now: Moment, demand: &Demand) -> Verdict {
+        let BreakerFigures { rules, fails_on_status, .. } = &*self.figures;
+        let counted = Rules { wait: rules.wait && !(*fails_on_status && self.by_status), ..*rules };
+        let health = self.health.check(rules, now, demand.shape.id(), demand.history.patience);
+        self.counter.check(&counted, now).and(health)
     }
 
-    fn take(&mut self, now: Moment, _: &Demand, _: bool) -> Receipt {
-        self.breaker.take(&self.figures.rules, now)
+    fn take(&mut self, now: Moment, demand: &Demand, _: bool) -> Receipt {
+        self.health.take(now, demand.shape.id());
+        self.counter.take(&self.figures.rules, now)
     }
 
     fn give_back(&mut self, now: Moment, receipt: Receipt, _: &Demand) {
-        self.breaker.settle(&self.figures.rules, now, receipt, Sign::None);
+        self.health.give_back(receipt.at());
+        self.counter.settle(&self.figures.rules, now, receipt, Sign::None);
     }
 
     fn settle(
@@ -54,13 +71,31 @@ impl Limit for BreakerLimit {
         demand: &Demand,
         ending: &Ending<'_>,
     ) -> News {
-        match self.breaker.settle(&self.figures.rules, now, receipt, self.sign(demand, ending)) {
-            Some(state) => News {
-                reach: Reach::All,
-                events: vec![EventKind::Breaker { limit: self.figures.name.clone(), state }],
-            },
-            None => News::default(),
+        let (sign, route) = (self.sign(demand, ending), demand.shape.id());
+        let failed = matches!(sign, Sign::Failure | Sign::RepeatedFailure);
+        let (to_counter, to_health) = match self.figures.counts {
+            _ if !failed => (sign, sign),
+            true => (sign, Sign::None),
+            false => (Sign::None, sign),
+        };
+        let answered = matches!(ending, Ending::Answered(_));
+        let counted = self.counter.settle(&self.figures.rules, now, receipt, to_counter);
+        let found = self.health.settle(now, receipt.at(), route, to_health, answered);
+        let mut news = News {
+            excused: failed && (receipt.is_probe() || self.health.holds(route)),
+            ..News::default()
+        };
+        if let Some(state) = counted.or(found) {
+            self.by_status = self.is_listed(ending);
+            news.reach = Reach::All;
+            news.events.push(EventKind::Breaker { limit: self.figures.name.clone(), state });
         }
+        news
+    }
+
+    /// Routes that have not failed do not wait behind those that have.
+    fn line(&self, demand: &Demand) -> u64 {
+        self.health.holds(demand.shape.id()).into()
     }
 
     fn is_slot(&self, receipt: Receipt) -> bool {
@@ -68,11 +103,11 @@ impl Limit for BreakerLimit {
     }
 
     fn set_lent(&mut self, receipt: Receipt, _: &Demand, lent: bool) {
-        self.breaker.set_lent(receipt, lent);
+        self.counter.set_lent(receipt, lent);
     }
 
-    fn has_shut(&self, _: Moment, now: Moment) -> bool {
-        self.breaker.state(now) == BreakerState::Open
+    fn has_shut(&self, taken: Moment, now: Moment) -> bool {
+        self.counter.state(now) == BreakerState::Open || self.health.has_opened_since(taken)
     }
 }
 
@@ -83,7 +118,12 @@ impl Figured for BreakerLimit {
     const SHARED: bool = false;
 
     fn new(figures: &Arc<BreakerFigures>, _: Option<Moment>) -> Self {
-        Self { figures: figures.clone(), breaker: breaker::Breaker::default() }
+        Self {
+            figures: figures.clone(),
+            counter: Breaker::default(),
+            health: Health::default(),
+            by_status: false,
+        }
     }
 
     fn refigure(&mut self, figures: &Arc<BreakerFigures>, _: Moment) {
@@ -91,10 +131,13 @@ impl Figured for BreakerLimit {
     }
 
     fn is_idle(&self, now: Moment, _: &Plan) -> bool {
-        self.breaker.is_idle(&self.figures.rules, now)
+        self.counter.is_idle(&self.figures.rules, now) && self.health.is_idle(now, STALE)
     }
 
     fn describe(&self, now: Moment, _: Option<&Demand>, _: &Plan, status: &mut Status) {
-        status.breaker = Some(self.breaker.state(now));
+        status.breaker = Some(match self.counter.state(now) {
+            BreakerState::Closed => self.health.state(&self.figures.rules, now),
+            state => state,
+        });
     }
 }

@@ -20,5 +20,9 @@ pub(crate) struct SlotFigures {
 pub(crate) struct BreakerFigures {
     pub(crate) name: String,
     pub(crate) rules: Rules,
+    /// Whether it opens at a threshold of `rules`, and not when the server is found to be down.
+    pub(crate) counts: bool,
+    /// Whether calls fail, whatever `rules` say, after one of `failure_statuses` has opened it.
+    pub(crate) fails_on_status: bool,
     pub(crate) failure_statuses: Vec<u16>,
 }

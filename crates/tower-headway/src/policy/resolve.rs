@@ -48,6 +48,9 @@ pub(crate) struct Settings {
     pub(crate) quota_rules: quota::Rules,
     pub(crate) retry: RetrySettings,
     pub(crate) backoff: Backoff,
+    /// Whether the policy sets these itself, so that they are followed to the letter.
+    pub(crate) sets_delays: bool,
+    pub(crate) sets_budget: bool,
     pub(crate) idempotency: IdempotencySettings,
     pub(crate) key_header: HeaderName,
     pub(crate) queue: QueueSettings,
@@ -119,6 +122,10 @@ impl<'a> Resolver<'a> {
             tracker: quota.enabled.then(|| self.tracker(&quota.per, &path("quota"))),
             quota_rules: quota_rules(&quota, &queue),
             backoff: backoff(&retry),
+            sets_delays: scope.retry.base_delay.is_some()
+                || scope.retry.max_delay.is_some()
+                || scope.retry.jitter.is_some(),
+            sets_budget: scope.retry.budget.is_some() || scope.retry.budget_per_second.is_some(),
             key_header: HeaderName::try_from(&idempotency.header)
                 .map_err(|error| PolicyError::new(&path("idempotency.header"), None, error))?,
             default_cost: default_cost(&costs),
@@ -243,21 +250,29 @@ impl<'a> Resolver<'a> {
         path: &str,
     ) -> Result<Option<Arc<Definition<BreakerFigures>>>, PolicyError> {
         let settings = breaker.resolve(path)?;
+        let counts = breaker.consecutive_failures.is_some()
+            || breaker.failure_rate.is_some()
+            || breaker.open_for.is_some()
+            || breaker.probes.is_some()
+            || breaker.probe_timeout.is_some()
+            || (breaker.when_open.is_some() && settings.when_open != WhenOpen::Wait);
         let rules = breaker::Rules {
             consecutive_failures: settings
                 .consecutive_failures
-                .unwrap_or(settings.failure_rate.is_none().then_some(10)),
+                .unwrap_or((counts && settings.failure_rate.is_none()).then_some(10)),
             failure_rate: settings.failure_rate,
             min_calls: settings.min_calls,
             window: settings.window,
             open_for: settings.open_for,
             probes: settings.probes,
             probe_timeout: settings.probe_timeout,
-            wait: settings.when_open == WhenOpen::Wait,
+            wait: settings.when_open != WhenOpen::Fail,
         };
         let figures = BreakerFigures {
             name: path.to_owned(),
             rules,
+            counts,
+            fails_on_status: settings.when_open == WhenOpen::WaitIfDown,
             failure_statuses: settings.failure_statuses,
         };
         Ok(settings.enabled.then(|| self.define(path, "", settings.per, figures)))

@@ -92,8 +92,9 @@ section! {
 section! {
     /// `[retry]`: attempts, backoff and time limits.
     pub struct Retry => RetrySettings {
-        /// Attempts in all, the first included, so 1 means no retries. Default: 5.
-        max_attempts(u32): u32 = 5, check::attempts;
+        /// Attempts in all, the first included, so 1 means no retries. Default: 5, not
+        /// counting those made while the server was throttling every call or was down.
+        max_attempts(u32): u32, check::attempts;
         /// The first delay, which doubles with each retry. Default: 1 s.
         base_delay(Duration): Duration = secs(1), check::span;
         /// The longest delay. Default: 30 s, or `base_delay` if that is longer.
@@ -105,9 +106,10 @@ section! {
         /// The most that is added to a wait that the server names. Default: 500 ms.
         retry_after_jitter(Duration): Duration = Duration::from_millis(500), check::span;
         /// The statuses that are transient failures. A 429 is a throttle whether listed or not.
-        /// Default: 500, 502, 503 and 504.
-        statuses(impl Into<Vec<u16>>): Vec<u16> = vec![500, 502, 503, 504], check::statuses;
-        /// The retries that each call earns for its origin. Default: 0.2.
+        /// Default: 408, 421, 425, 500, 502 to 504, 520 to 524, and 529.
+        statuses(impl Into<Vec<u16>>): Vec<u16> = vec![408, 421, 425, 500, 502, 503, 504, 520, 521, 522, 523, 524, 529], check::statuses;
+        /// The retries that each call earns for its origin. Default: 0.2. A retry beyond the budget is
+        /// delayed, or dropped if this or `budget_per_second` is set.
         budget(impl Into<Option<f64>>): Option<f64> = Some(0.2), check::or_off(check::ratio);
         /// The retries that each second earns for each origin. Default: 10.
         budget_per_second(u32): u32 = 10;
@@ -115,6 +117,14 @@ section! {
         deadline(impl Into<Option<Duration>>): Option<Duration> = None, check::or_off(check::positive_span);
         /// The time for each attempt, from sending to the response head. Default: off.
         attempt_timeout(impl Into<Option<Duration>>): Option<Duration> = None, check::or_off(check::positive_span);
+        /// How long a call waits for a server that is down, under a breaker with no threshold.
+        /// Default: 1 minute, or 17 s in all for an origin that has never answered.
+        outage_wait(Duration): Duration, check::span;
+        /// The longest silence while a response body is read. Default: off.
+        body_timeout(impl Into<Option<Duration>>): Option<Duration> = None, check::or_off(check::positive_span);
+        /// Reads a successful response's body up to this size within the attempt, so that one which
+        /// is cut or stalls is retried. Default: 0, which reads none.
+        buffer_response_bytes(u32): u32 = 0;
         /// How much of a streamed request body is recorded for replay. Default: 1 MiB.
         max_replay_bytes(u32): u32 = 1 << 20;
         /// Whether a call that ends on a throttle or a transient failure returns an error in place
@@ -158,10 +168,16 @@ pub enum WhenOpen {
     Fail,
     /// They wait for it to close, as suits a batch job.
     Wait,
+    /// They wait if the server was down, and fail if it answered with one of `failure_statuses`.
+    WaitIfDown,
 }
 
 section! {
     /// `[breaker]`: when to stop calling a server that is failing.
+    ///
+    /// By default it opens when several calls have failed for a second, probes every few seconds at
+    /// most, and holds the calls that can be retried. Setting a threshold, `open_for`, `probes`,
+    /// `probe_timeout` or `when_open = "fail"` gives a breaker that counts, with the defaults below.
     pub struct Breaker => BreakerSettings {
         /// Whether there is a breaker. Default: true.
         enabled(bool): bool = true;

@@ -283,5 +283,5 @@ choices! {
         "output-tokens" => OutputTokens, "points" => Points, "other" => Other
     }
     WhenDown { "divide" => Divide, "fail" => Fail }
-    WhenOpen { "fail" => Fail, "wait" => Wait }
+    WhenOpen { "fail" => Fail, "wait" => Wait, "wait-if-down" => WaitIfDown }
 }

@@ -340,7 +340,9 @@ impl Write {
         {
             let _ = timeout(
                 RECORDING_TIME,
-                response.body_mut().read_ahead(settings.journal.max_body_bytes as usize),
+                response
+                    .body_mut()
+                    .read_ahead(settings.journal.max_body_bytes as usize, RECORDING_TIME),
             )
             .await;
         }

@@ -15,7 +15,7 @@ const MAX_ORIGINS: usize = 10_000;
 
 /// The retry budgets that are not full, by origin.
 #[derive(Default)]
-pub(crate) struct Budgets {
+pub(super) struct Budgets {
     /// Spares calls the lock while no retry is owed.
     any: AtomicBool,
     owing: Mutex<HashMap<u64, Budget>>,
@@ -48,9 +48,9 @@ impl Budgets {
         }
     }
 
-    pub(super) fn spend(&self, request: &Parts, settings: &Settings, now: Moment) -> bool {
+    pub(super) fn spend(&self, origin: u64, settings: &Settings, now: Moment) -> bool {
         let Some(income) = income(settings) else { return true };
-        let (mut key, mut owing) = (Origin::digest(request), self.owing.lock());
+        let (mut key, mut owing) = (origin, self.owing.lock());
         if owing.len() >= MAX_ORIGINS && !owing.contains_key(&key) {
             owing.retain(|_, budget| !budget.is_full(income, now));
             key = if owing.len() >= MAX_ORIGINS { 0 } else { key };

@@ -1,151 +1,204 @@
-//! The loop over one call's attempts.
+//! What one call does after each attempt.
 
 use std::ops::ControlFlow;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use http::request::Parts;
 use http::{Response, StatusCode};
 use http_body::Body;
-use pin_project::pin_project;
-use tower::BoxError;
+use tower_headway_core::breaker::Patience;
 use tower_headway_core::{Moment, Outcome};
-use tracing::Span;
 
-use super::{Budgets, Retrying};
-use crate::admission::{FailedBefore, Journaled, LimitFuture, Plan, Timing};
+use super::neighbours::{self, Neighbours};
+use super::tally::{Setback, Tally, Throttles, USUAL_ATTEMPTS};
+use crate::admission::{Excused, History, Journaled, Plan, Timing};
 use crate::body::{Output, Recording};
 use crate::calls::repeat::Repeatable;
-use crate::classify::Assessment;
-use crate::error::{Attempt, Attempts, Stop};
-use crate::event::trace;
-use crate::{BoxFuture, Error, ErrorKind, EventKind, HttpClient, Overrides, RequestBody, clock};
+use crate::classify::{Assessment, is_endless};
+use crate::error::{Attempt, Attempts, Fault, Stop};
+use crate::origin::Origin;
+use crate::{
+    BoxFuture, Error, ErrorKind, EventKind, HttpBody, Overrides, RequestBody, ResponseBody, clock,
+};
 
-struct Call {
+/// The longest silence of a body that is read within its attempt, where `body_timeout` is not set.
+const USUAL_BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// A retry that the budget has delayed asks again within the first, and goes after the second.
+const BUDGET_WAITS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
+
+pub(super) struct Call {
     plan: Arc<Plan>,
-    budgets: Arc<Budgets>,
+    neighbours: Arc<Neighbours>,
     request: Parts,
     body: Recording,
+    started: Moment,
     deadline: Moment,
     attempts: Attempts,
-    /// How many waits have been backoffs, and the last of them.
-    backoffs: (u32, Duration),
+    tally: Tally,
     /// The cause to give if the next attempt is refused.
     last_error: Option<Error>,
 }
 
-/// A call's attempts, one after another.
-#[pin_project]
-pub(super) struct Calling<S: HttpClient<RequestBody>> {
-    #[pin]
-    attempt: LimitFuture<S, RequestBody, S::Future, S::ResponseBody>,
-    call: Call,
-    span: Span,
-    phase: Phase,
+/// A response whose body has been read ahead, and whether that went well.
+pub(super) type Buffered<R> = (Response<ResponseBody<R>>, bool);
+
+/// An attempt that has ended, as the decision on another sees it.
+struct Ended {
+    assessment: Assessment,
+    status: Option<StatusCode>,
+    excused: bool,
+    fault: Fault,
 }
 
-enum Phase {
-    New,
-    Attempting,
-    BackingOff(BoxFuture<()>),
-}
-
-impl<S: HttpClient<RequestBody>> Calling<S> {
-    #[inline]
-    pub(super) fn new(
-        Retrying { below, budgets }: &Retrying<S>,
-        plan: Arc<Plan>,
-        request: Parts,
-        body: RequestBody,
-    ) -> Self {
-        let span = trace::call_span(&request, plan.settings.route.as_deref());
-        let body = Recording::new(body, plan.settings.retry.max_replay_bytes as usize);
-        let attempts =
-            Attempts { made: Vec::new(), stop: Stop::Succeeded, may_have_been_applied: false };
-        let (deadline, backoffs) = (Moment::NEVER, (0, Duration::ZERO));
-        let call = Call {
-            plan,
-            budgets: budgets.clone(),
-            request,
-            body,
-            deadline,
-            attempts,
-            backoffs,
-            last_error: None,
-        };
-        Self { attempt: below.idle(), call, span, phase: Phase::New }
-    }
-}
-
-impl<S: HttpClient<RequestBody>> Future for Calling<S> {
-    type Output = Output<S::ResponseBody>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let mut this = self.project();
-        let (call, _entered) = (this.call, this.span.enter());
-        loop {
-            match this.phase {
-                Phase::New => call.begin(),
-                Phase::BackingOff(backoff) => ready!(backoff.as_mut().poll(cx)),
-                Phase::Attempting => {}
-            }
-            if !matches!(this.phase, Phase::Attempting) {
-                this.attempt.as_mut().start(call.request.clone(), call.body.body());
-                *this.phase = Phase::Attempting;
-            }
-            let mut result = ready!(this.attempt.as_mut().poll(cx));
-            let succeeded = |response: &Response<_>| {
-                Assessment::of(response.extensions()).outcome == Outcome::Success
-            };
-            if !(call.attempts.made.is_empty() && result.as_ref().is_ok_and(succeeded)) {
-                result = match call.after(result) {
-                    ControlFlow::Break(result) => result,
-                    ControlFlow::Continue(backoff) => {
-                        *this.phase = Phase::BackingOff(backoff);
-                        continue;
-                    }
-                };
-            }
-            trace::record_end(this.span, &result);
-            return Poll::Ready(result);
-        }
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.neighbours.end_call(self.tally.throttles.as_ref().map(|throttles| throttles.key));
     }
 }
 
 impl Call {
     #[inline]
-    fn begin(&mut self) {
+    pub(super) fn new(
+        plan: Arc<Plan>,
+        neighbours: Arc<Neighbours>,
+        request: Parts,
+        body: RequestBody,
+    ) -> Self {
+        neighbours.begin_call();
+        Self {
+            body: Recording::new(body, plan.settings.retry.max_replay_bytes as usize),
+            attempts: Attempts {
+                made: Vec::new(),
+                stop: Stop::Succeeded,
+                may_have_been_applied: false,
+            },
+            started: Moment::NEVER,
+            deadline: Moment::NEVER,
+            tally: Tally::default(),
+            last_error: None,
+            plan,
+            neighbours,
+            request,
+        }
+    }
+
+    /// The call's time runs from its first poll.
+    #[inline]
+    pub(super) fn begin(&mut self) {
         let Self { plan, request, .. } = self;
-        self.budgets.earn(request, &plan.settings);
+        self.neighbours.budgets.earn(request, &plan.settings);
+        self.started = clock::now();
         self.deadline =
             Timing::adopt(request, &plan.settings).map_or(Moment::NEVER, |timing| timing.deadline);
         self.attempts.may_have_been_applied =
             Journaled::of(request).is_some_and(|intent| intent.may_have_been_applied());
     }
 
-    /// Ends the call with `result`, or gives what to await before the next attempt.
+    fn max_attempts(&self) -> Option<u32> {
+        let overridden =
+            self.request.extensions.get::<Overrides>().and_then(|own| own.max_attempts);
+        overridden.or(self.plan.settings.retry.max_attempts)
+    }
+
+    /// What the next attempt sends, and tells the limits.
+    #[inline]
+    pub(super) fn next_attempt(&mut self) -> (Parts, RequestBody, History) {
+        if self.tally.throttles.is_some() {
+            self.tally.look_around(clock::now(), |key| self.neighbours.successes(key));
+        }
+        let patience = Patience { since: self.started, most: self.plan.settings.retry.outage_wait };
+        let history = History {
+            patience: self.max_attempts().is_none_or(|most| most > 1).then_some(patience),
+            failed_before: self.tally.first_failure.is_some(),
+            throttled_before: self.tally.throttles.is_some(),
+            passed_over: self.tally.throttles.as_ref().map_or(0, |throttles| throttles.passed_over),
+        };
+        (self.request.clone(), self.body.body(), history)
+    }
+
+    /// Whether the body of a response is to be read within its attempt.
+    #[inline]
+    pub(super) fn buffers<R: HttpBody>(&self, response: &Response<ResponseBody<R>>) -> bool {
+        let most = self.plan.settings.retry.buffer_response_bytes;
+        most > 0
+            && Assessment::of(response.extensions()).outcome == Outcome::Success
+            && response.body().size_hint().lower() <= most.into()
+            && !is_endless(response.headers())
+    }
+
+    pub(super) fn buffer<R: HttpBody>(
+        &self,
+        mut response: Response<ResponseBody<R>>,
+    ) -> BoxFuture<Buffered<R>> {
+        let (retry, deadline) = (&self.plan.settings.retry, self.deadline);
+        let (most, patience) = (
+            retry.buffer_response_bytes as usize,
+            retry.body_timeout.unwrap_or(USUAL_BODY_TIMEOUT),
+        );
+        Box::pin(async move {
+            // At the deadline, the caller gets the response and reads the rest itself.
+            let went_well =
+                clock::until(deadline, response.body_mut().read_ahead(most, patience)).await;
+            (response, went_well != Some(false))
+        })
+    }
+
+    /// Ends the call with `result`, or gives what to await before the next attempt. `intact` is
+    /// whether a response's body, as far as it was read, has arrived.
+    #[inline]
+    pub(super) fn after<R: HttpBody>(
+        &mut self,
+        result: Output<R>,
+        intact: bool,
+    ) -> ControlFlow<Output<R>, BoxFuture<()>> {
+        let outcome = |response: &Response<_>| Assessment::of(response.extensions()).outcome;
+        if intact && result.as_ref().is_ok_and(|response| outcome(response) == Outcome::Success) {
+            self.neighbours.note_success(&self.request, &self.plan.settings);
+            if self.attempts.made.is_empty() {
+                return ControlFlow::Break(result);
+            }
+        }
+        self.record(result, intact)
+    }
+
     #[cold]
-    fn after<R>(&mut self, result: Output<R>) -> ControlFlow<Output<R>, BoxFuture<()>>
-    where
-        R: Body<Error: Into<BoxError>> + Send + 'static,
-    {
-        let (mut assessment, status) = match result.as_ref().map_err(Error::outcome) {
-            Ok(response) => (Assessment::of(response.extensions()), Some(response.status())),
-            Err(Some(outcome)) => (Assessment::plain(outcome), None),
-            Err(None) => return ControlFlow::Break(result.map_err(|error| self.refused(error))),
+    fn record<R: HttpBody>(
+        &mut self,
+        result: Output<R>,
+        intact: bool,
+    ) -> ControlFlow<Output<R>, BoxFuture<()>> {
+        let mut ended = match result.as_ref().map_err(|error| (error, error.outcome())) {
+            Ok(response) => Ended {
+                assessment: if intact {
+                    Assessment::of(response.extensions())
+                } else {
+                    Assessment::plain(Outcome::Unknown)
+                },
+                status: Some(response.status()),
+                excused: response.extensions().get::<Excused>().is_some(),
+                fault: Fault::Server,
+            },
+            Err((error, Some(outcome))) => Ended {
+                assessment: Assessment::plain(outcome),
+                status: None,
+                excused: error.is_excused(),
+                fault: error.fault(),
+            },
+            Err((_, None)) => {
+                return ControlFlow::Break(result.map_err(|error| self.refused(error)));
+            }
         };
         // A retry layer below may have made attempts before the one that it reports.
         let inner =
             result.as_ref().map_or_else(Error::attempts, |response| response.extensions().get());
         if inner.is_some_and(Attempts::may_have_been_applied) {
-            assessment.unprocessed = false;
+            ended.assessment.unprocessed = false;
         }
         let now = clock::now();
-        let wait = match self.decide(now, &assessment, status) {
-            Ok(wait) => wait,
-            Err(stop) => return ControlFlow::Break(self.finish(stop, &assessment, result)),
+        let (wait, owes_budget) = match self.decide(now, &ended) {
+            Ok(decided) => decided,
+            Err(stop) => return ControlFlow::Break(self.finish(stop, &ended.assessment, result)),
         };
         let discarded;
         (discarded, self.last_error) = match result {
@@ -153,6 +206,7 @@ impl Call {
             Err(error) => (None, Some(error)),
         };
         let intent = Journaled::of(&self.request).cloned();
+        let budget = owes_budget.then(|| self.wait_for_budget(now + wait));
         ControlFlow::Continue(Box::pin(async move {
             if let Some(discarded) = discarded {
                 discarded.await;
@@ -161,76 +215,117 @@ impl Call {
                 intent.withdraw().await;
             }
             clock::sleep_until(now + wait).await;
+            if let Some(budget) = budget {
+                budget.await;
+            }
         }))
     }
 
-    /// Records an attempt, and returns the wait before the next or the reason for making none.
-    fn decide(
-        &mut self,
-        now: Moment,
-        attempt: &Assessment,
-        status: Option<StatusCode>,
-    ) -> Result<Duration, Stop> {
-        let Self { plan, request, attempts, .. } = self;
-        let settings = &plan.settings;
-        let repeatable = request
-            .extensions
-            .get()
-            .copied()
-            .unwrap_or_else(|| Repeatable::decide(request, settings));
+    /// It asks again and again, since other calls may refill the budget at any rate.
+    fn wait_for_budget(&self, from: Moment) -> impl Future<Output = ()> + use<> {
+        let (plan, neighbours) = (self.plan.clone(), self.neighbours.clone());
+        let origin = Origin::digest(&self.request);
+        // Half of the time left, so that the retry is late but not lost.
+        let end = from + BUDGET_WAITS.1.min(self.deadline.since(from) / 2);
+        async move {
+            while !neighbours.budgets.spend(origin, &plan.settings, clock::now())
+                && clock::now() < end
+            {
+                clock::sleep_until(
+                    end.min(clock::now() + BUDGET_WAITS.0.mul_f64(plan.common.random())),
+                )
+                .await;
+            }
+        }
+    }
+
+    /// Notes what a failed attempt met, and whether it counts.
+    fn count(&mut self, now: Moment, ended: &Ended) -> (Setback, bool) {
+        let strict = self.max_attempts().is_some();
+        let Self { plan, neighbours, request, tally, .. } = self;
+        tally.look_around(now, |key| neighbours.successes(key));
+        let (setback, counts) = if ended.assessment.is_turned_away() {
+            let new = || {
+                let key = neighbours::key(request, &plan.settings);
+                neighbours.watch(key);
+                Throttles::new(key, now)
+            };
+            let key = tally.throttles.get_or_insert_with(new).key;
+            (Setback::Throttle, tally.throttled(neighbours.successes(key), ended.excused))
+        } else if !strict
+            && matches!(ended.fault, Fault::Connection | Fault::GoAway)
+            && neighbours.take_pooled()
+        {
+            tally.first_failure.get_or_insert(now);
+            (Setback::DeadConnection, false)
+        } else {
+            (Setback::Failure, tally.failed(now, &plan.settings, ended.excused && !strict))
+        };
+        let made = u32::try_from(self.attempts.made.len()).unwrap_or(u32::MAX);
+        tally.counted = if strict { made } else { tally.counted + u32::from(counts) };
+        (setback, counts || strict)
+    }
+
+    /// Records an attempt. Returns the wait before the next and whether that must also wait for the
+    /// budget, or the reason for making none.
+    fn decide(&mut self, now: Moment, ended: &Ended) -> Result<(Duration, bool), Stop> {
+        let (plan, Ended { assessment: attempt, status, .. }) = (self.plan.clone(), ended);
+        let (settings, attempts) = (&plan.settings, &mut self.attempts);
+        let repeatable = self.request.extensions.get().copied();
+        let repeatable = repeatable.unwrap_or_else(|| Repeatable::decide(&self.request, settings));
         // The server is still working on an earlier attempt with this key.
         let running = repeatable == Repeatable::UnderItsKey
-            && status == Some(StatusCode::CONFLICT)
+            && *status == Some(StatusCode::CONFLICT)
             && attempts.may_have_been_applied;
-        attempts.may_have_been_applied |= attempt.may_have_applied(status);
-        attempts.made.push(Attempt { outcome: attempt.outcome, status, wait: None });
-
-        let retryable = attempt
-            .should_retry
-            .unwrap_or(running || !matches!(attempt.outcome, Outcome::Permanent));
-        let overridden =
-            request.extensions.get::<Overrides>().and_then(|overrides| overrides.max_attempts);
+        attempts.may_have_been_applied |= attempt.may_have_applied(*status);
+        attempts.made.push(Attempt { outcome: attempt.outcome, status: *status, wait: None });
         let made = u32::try_from(attempts.made.len()).unwrap_or(u32::MAX);
-        let throttled = attempt.outcome == Outcome::Throttled;
-        let named = attempt.wait.or(attempt.reset.filter(|_| throttled && !settings.quota.refills));
-        let stops = [
+
+        let retryable =
+            attempt.should_retry.unwrap_or(running || attempt.outcome != Outcome::Permanent);
+        first_stop([
             (attempt.outcome == Outcome::Success, Stop::Succeeded),
             (!retryable || attempt.outcome == Outcome::QuotaSpent, Stop::NotRetryable),
             (now >= self.deadline, Stop::Deadline),
             (!repeatable.allows_after(attempt), Stop::UnsafeToRepeat),
-            (made >= overridden.unwrap_or(settings.retry.max_attempts), Stop::AttemptsExhausted),
+        ])?;
+
+        let (setback, counts) = self.count(now, ended);
+        let (most, max_wait) =
+            (self.max_attempts().unwrap_or(USUAL_ATTEMPTS), settings.quota.max_wait);
+        let reset = attempt
+            .reset
+            .filter(|_| attempt.outcome == Outcome::Throttled && !settings.quota.refills);
+        let named = attempt.wait.or(reset);
+        let shut_for = self.tally.throttles.as_ref().map(|throttles| now.since(throttles.since));
+        let shut_too_long =
+            !counts && made >= most && setback == Setback::Throttle && shut_for > Some(max_wait);
+        first_stop([
+            (self.tally.counted >= most, Stop::AttemptsExhausted),
             (self.body.is_spoiled(), Stop::BodyNotReplayable),
-            (named.is_some_and(|wait| wait > settings.quota.max_wait), Stop::WaitTooLong),
-        ];
-        if let Some((_, stop)) = stops.into_iter().find(|(applies, _)| *applies) {
-            return Err(stop);
-        }
+            (shut_too_long || named.is_some_and(|wait| wait > max_wait), Stop::WaitTooLong),
+        ])?;
 
         let random = plan.common.random();
         let wait = match named {
             Some(floor) => floor + settings.retry.retry_after_jitter.mul_f64(random),
             None => {
-                let (count, previous) = self.backoffs;
-                self.backoffs =
-                    (count.saturating_add(1), settings.backoff.delay(count, previous, random));
-                self.backoffs.1
+                self.tally.backoff(settings, setback, made, most, self.deadline.since(now), random)
             }
         };
+        let spends = setback == Setback::Failure && counts && !ended.excused;
+        let spend = || self.neighbours.budgets.spend(Origin::digest(&self.request), settings, now);
         if now + wait >= self.deadline {
             return Err(Stop::Deadline);
-        }
-        if !throttled && !self.budgets.spend(request, settings, now) {
+        } else if spends && settings.sets_budget && !spend() {
             return Err(Stop::BudgetSpent);
-        }
-        if !self.body.rewind() {
+        } else if !self.body.rewind() {
             return Err(Stop::BodyNotReplayable);
         }
-        if !throttled {
-            request.extensions.insert(FailedBefore);
-        }
-        attempts.made.last_mut().into_iter().for_each(|last| last.wait = Some(wait));
-        plan.emit_for(request, &EventKind::Retrying { attempts: made, wait });
-        Ok(wait)
+        self.tally.note_wait(wait);
+        self.attempts.made.last_mut().into_iter().for_each(|last| last.wait = Some(wait));
+        plan.emit_for(&self.request, &EventKind::Retrying { attempts: made, wait });
+        Ok((wait, spends && !settings.sets_budget))
     }
 
     fn refused(&mut self, error: Error) -> Error {
@@ -263,4 +358,8 @@ impl Call {
             Err(error) => Err(error.with_attempts(self.attempts.clone())),
         }
     }
+}
+
+fn first_stop<const N: usize>(stops: [(bool, Stop); N]) -> Result<(), Stop> {
+    stops.into_iter().find(|(applies, _)| *applies).map_or(Ok(()), |(_, stop)| Err(stop))
 }

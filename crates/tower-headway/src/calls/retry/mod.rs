@@ -2,12 +2,15 @@
 
 mod budgets;
 mod call;
+mod future;
+mod neighbours;
+mod tally;
 
 use std::sync::Arc;
 
 use http::request::Parts;
 
-pub(crate) use self::budgets::Budgets;
+pub(crate) use self::neighbours::Neighbours;
 use super::{ResponseFuture, Stack};
 use crate::admission::{Admission, Plan};
 use crate::{HttpClient, RequestBody};
@@ -15,13 +18,13 @@ use crate::{HttpClient, RequestBody};
 #[derive(Clone)]
 pub(crate) struct Retrying<S> {
     pub(crate) below: Admission<S>,
-    pub(crate) budgets: Arc<Budgets>,
+    pub(crate) neighbours: Arc<Neighbours>,
 }
 
 #[cfg(any(feature = "client", feature = "reqwest"))]
 impl<S> Retrying<S> {
     pub(crate) fn map<T>(self, client: impl FnOnce(S) -> T) -> Retrying<T> {
-        Retrying { below: self.below.map(client), budgets: self.budgets }
+        Retrying { below: self.below.map(client), neighbours: self.neighbours }
     }
 }
 
@@ -35,6 +38,6 @@ impl<S: HttpClient<RequestBody>> Stack for Retrying<S> {
         request: Parts,
         body: RequestBody,
     ) -> ResponseFuture<Self::Body> {
-        ResponseFuture::new(call::Calling::new(self, plan, request, body))
+        ResponseFuture::new(future::Calling::new(self, plan, request, body))
     }
 }

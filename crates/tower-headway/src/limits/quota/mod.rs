@@ -10,7 +10,7 @@ use foldhash::quality::FixedState;
 use http::request::Parts;
 use tower_headway_core::headers::Clock;
 use tower_headway_core::headers::Reading;
-use tower_headway_core::quota::{Ask, Reply, Shape, Tracker};
+use tower_headway_core::quota::{Ask, Reply, Tracker};
 use tower_headway_core::{Cause, Moment, Outcome, Receipt, Verdict};
 
 use super::fleet::Fleet;
@@ -32,7 +32,6 @@ pub(crate) fn claim(
     claim: &mut Claim,
 ) -> Result<(), Error> {
     let Some(table) = table else { return Ok(()) };
-    claim.demand.shape = Shape::new(&request.method, request.uri.path());
     table.claim(request, origin, claim)?;
     for limiter in former.iter().filter_map(|table| table.get(request)) {
         if limiter.with(|shared| shared.limit.is_paused(clock::now())) {
@@ -93,10 +92,7 @@ impl Limit for QuotaLimit {
                 reread = self.reread(demand, answer);
                 let reading = reread.as_ref().unwrap_or(answer.reading);
                 let outcome = answer.assessment.outcome;
-                let wait = answer
-                    .assessment
-                    .wait
-                    .filter(|_| matches!(outcome, Outcome::Throttled | Outcome::QuotaSpent));
+                let wait = answer.assessment.pause();
                 let jitter = || {
                     demand
                         .plan
@@ -117,11 +113,11 @@ impl Limit for QuotaLimit {
                 });
                 Reply { outcome, reading, wait, cost: answer.cost }
             }
-            Ending::Failed { sent: false } => {
+            Ending::Failed { sent: false, .. } => {
                 self.0.give_back(receipt, &ask(demand, now));
                 return News::default();
             }
-            Ending::Failed { sent: true } | Ending::Abandoned => {
+            Ending::Failed { sent: true, .. } | Ending::Abandoned => {
                 nothing = Reading::default();
                 Reply {
                     outcome: Outcome::Unknown,
@@ -138,6 +134,7 @@ impl Limit for QuotaLimit {
         let low = change.low.into_iter().map(|quota| EventKind::QuotaLow { quota });
         News {
             reach: if change.upheaval { Reach::All } else { Reach::Next },
+            excused: change.excused,
             events: paused.into_iter().chain(low).collect(),
         }
     }

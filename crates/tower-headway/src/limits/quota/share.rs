@@ -82,12 +82,12 @@ impl Shareable for QuotaLimit {
     ) -> Vec<Note> {
         let answer = match ending {
             Ending::Answered(answer) => answer,
-            Ending::Failed { sent: false } => return Vec::new(),
+            Ending::Failed { sent: false, .. } => return Vec::new(),
             _ => return self.reports(key, receipt.at(), demand, true),
         };
         let refused = matches!(answer.assessment.outcome, Outcome::Throttled | Outcome::QuotaSpent);
         let mut notes = self.reports(key, receipt.at(), demand, !refused && answer.cost.is_some());
-        if let Some(wait) = answer.assessment.wait.filter(|_| refused) {
+        if let Some(wait) = answer.assessment.pause() {
             let forget_at = now + wait.min(demand.plan.settings.quota.max_wait);
             notes.push(Note {
                 key: pause_key(key),

@@ -1,10 +1,16 @@
 //! The states of a circuit breaker.
 
+mod outage;
+
 use std::time::Duration;
 
 use serde::Serialize;
 
+pub use self::outage::{Health, Patience, USUAL_WAIT};
 use crate::{Cause, Moment, Receipt, Verdict};
+
+/// What a breaker has against a server is forgotten after this long with no call.
+pub const STALE: Duration = Duration::from_secs(600);
 
 /// Whether a breaker lets calls through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize)]
@@ -86,7 +92,7 @@ impl Default for Phase {
     }
 }
 
-/// One breaker.
+/// A breaker that opens at a threshold.
 #[derive(Debug, Default)]
 pub struct Breaker {
     phase: Phase,
@@ -203,7 +209,7 @@ impl Breaker {
 
     /// Whether it can be forgotten: it has nothing against the server, or that is long past.
     pub fn is_idle(&self, rules: &Rules, now: Moment) -> bool {
-        let stale = |at: Moment| now.since(at) >= rules.window.max(Duration::from_secs(600));
+        let stale = |at: Moment| now.since(at) >= rules.window.max(STALE);
         match &self.phase {
             Phase::Closed { in_a_row, since, newer, older } => {
                 let counts = rules.failure_rate.is_some() && newer.calls + older.calls > 0;
