@@ -1,10 +1,12 @@
 //! The ready-made client.
 
 use std::io::Write;
+use std::process::{ChildStdin, Stdio};
 use std::sync::Arc;
 
 use axum::Router;
 use axum::body::Body;
+use axum::error_handling::HandleError;
 use axum::extract::{Query, Request};
 use axum::response::Redirect;
 use axum::routing::any;
@@ -12,15 +14,19 @@ use http::StatusCode;
 use hyper_util::rt::{TokioExecutor, TokioIo};
 use hyper_util::server::conn::auto;
 use hyper_util::service::TowerToHyperService;
+use parking_lot::Mutex;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio::net::TcpListener;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::task::JoinHandle;
+use tokio_rustls::TlsAcceptor;
 use tower_headway::client::Client;
 use tower_headway::retry::Attempts;
 use tower_headway::{ErrorKind, HeadwayLayer, Policy, RequestBody};
 use tower_headway_sim::Api;
 
-use crate::sockets::{Certificate, QUICK, free_port, job_succeeds, serve};
+use crate::sockets::{Certificate, QUICK, free_port, job_succeeds, order_job, serve};
 use crate::support::{RequestExt, chunks, get, post, secs, trickle};
 
 fn client(policy: &str) -> Client {
@@ -106,9 +112,7 @@ async fn bodies_are_decompressed_within_a_limit_and_can_time_out() {
     assert!(read(&client.body_timeout(secs(1)), "/silent", 10).await.is_err());
 }
 
-#[tokio::test]
-async fn it_speaks_http2_over_tls_to_a_server_that_the_system_trusts_and_to_no_other() {
-    let certificate = Certificate::new();
+fn acceptor(certificate: &Certificate) -> TlsAcceptor {
     let chain = vec![CertificateDer::from_pem_file(certificate.path("cert.pem")).unwrap()];
     let key = PrivateKeyDer::from_pem_file(certificate.path("key.pem")).unwrap();
     let mut tls = rustls::ServerConfig::builder_with_provider(
@@ -120,12 +124,17 @@ async fn it_speaks_http2_over_tls_to_a_server_that_the_system_trusts_and_to_no_o
     .with_single_cert(chain, key)
     .unwrap();
     tls.alpn_protocols = vec![b"h2".to_vec()];
-    let (acceptor, api) = (tokio_rustls::TlsAcceptor::from(Arc::new(tls)), Api::builder().build());
+    TlsAcceptor::from(Arc::new(tls))
+}
+
+async fn listen() -> (TcpListener, String) {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let (url, service) = (
-        format!("https://{}/", listener.local_addr().unwrap()),
-        TowerToHyperService::new(api.clone()),
-    );
+    let address = listener.local_addr().unwrap().to_string();
+    (listener, address)
+}
+
+fn serve_http2(listener: TcpListener, certificate: &Certificate, app: Router) {
+    let (acceptor, service) = (acceptor(certificate), TowerToHyperService::new(app));
     tokio::spawn(async move {
         while let Ok((socket, _)) = listener.accept().await {
             let (accepted, service) = (acceptor.accept(socket), service.clone());
@@ -135,9 +144,302 @@ async fn it_speaks_http2_over_tls_to_a_server_that_the_system_trusts_and_to_no_o
             });
         }
     });
+}
+
+#[tokio::test]
+async fn it_speaks_http2_over_tls_to_a_server_that_the_system_trusts_and_to_no_other() {
+    let (certificate, api) = (Certificate::new(), Api::builder().build());
+    let (listener, address) = listen().await;
+    let url = format!("https://{address}/");
+    let app = HandleError::new(api.clone(), async |_| StatusCode::BAD_GATEWAY);
+    serve_http2(listener, &certificate, Router::new().fallback_service(app));
     assert_eq!(
         (job_succeeds(QUICK, &url, &Certificate::new()).await, api.stats().writes()),
         (false, 0)
     );
     assert_eq!((job_succeeds(QUICK, &url, &certificate).await, api.stats().writes()), (true, 3));
+}
+
+/// Fails a test that would hang.
+async fn soon<T>(future: impl Future<Output = T>) -> T {
+    tokio::time::timeout(secs(15), future).await.expect("it never happened")
+}
+
+/// The user and password in a proxy's URL, and what they are in a header.
+const USER: &str = "ann:s3cret%40";
+const BASIC: &str = "YW5uOnMzY3JldEA=";
+
+/// One order, placed by a process with these variables.
+struct Job(ChildStdin, JoinHandle<std::process::Output>);
+
+impl Job {
+    fn start(policy: &str, url: &str, trusted: &Certificate, variables: &[(&str, &str)]) -> Self {
+        let mut child = order_job()
+            .args([policy, url, "1", "token"])
+            .env("SSL_CERT_FILE", trusted.path("cert.pem"))
+            .env_remove("SSL_CERT_DIR")
+            .env("ORDER_JOB_WATCHED", "1")
+            .envs(variables.iter().copied())
+            .stdin(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let input = child.stdin.take().unwrap();
+        Self(input, tokio::task::spawn_blocking(|| child.wait_with_output().unwrap()))
+    }
+
+    fn skip(&mut self, seconds: u64) {
+        writeln!(self.0, "{seconds}").unwrap();
+    }
+
+    /// Its log, or the error that it ends with. Neither may hold a proxy's password.
+    async fn end(self) -> Result<String, String> {
+        let output = soon(self.1).await.unwrap();
+        let log = String::from_utf8(output.stderr).unwrap();
+        assert!(!log.contains("s3cret") && !log.contains(BASIC), "{log}");
+        if output.status.success() { Ok(log) } else { Err(log.lines().last().unwrap().into()) }
+    }
+}
+
+/// What a server has been sent.
+#[derive(Clone, Default)]
+struct Seen(Arc<Mutex<Vec<String>>>);
+
+impl Seen {
+    fn take(&self) -> Vec<String> {
+        std::mem::take(&mut self.0.lock())
+    }
+
+    /// An origin that notes each method, and refuses to see credentials that are a proxy's.
+    fn origin(&self) -> Router {
+        let seen = self.clone();
+        Router::new().fallback(async move |request: Request| {
+            let leaked = request.headers().contains_key("proxy-authorization");
+            seen.0.lock().push(if leaked { "leaked".into() } else { request.method().to_string() });
+        })
+    }
+
+    /// A proxy that notes each request line and its credentials. It tunnels with the right ones, and
+    /// answers plain requests itself, with a redirect if their query is `to=URL`.
+    async fn proxy(&self, tls: Option<TlsAcceptor>) -> String {
+        let ((listener, address), seen) = (listen().await, self.clone());
+        tokio::spawn(async move {
+            while let Ok((socket, _)) = listener.accept().await {
+                match &tls {
+                    Some(tls) => {
+                        tokio::spawn(seen.clone().relay(tls.accept(socket).await.unwrap()))
+                    }
+                    None => tokio::spawn(seen.clone().relay(socket)),
+                };
+            }
+        });
+        address
+    }
+
+    async fn relay(self, mut socket: impl AsyncRead + AsyncWrite + Unpin) -> std::io::Result<()> {
+        let mut head = String::new();
+        while !head.ends_with("\r\n\r\n") {
+            head.push(socket.read_u8().await?.into());
+        }
+        let line = head.split(" HTTP/1.1").next().unwrap();
+        let basic = head.lines().find_map(|line| {
+            let (name, value) = line.split_once(": Basic ")?;
+            name.eq_ignore_ascii_case("proxy-authorization").then_some(value)
+        });
+        self.0.lock().push(format!("{line} {}", basic.unwrap_or("-")));
+        let status = match (line.strip_prefix("CONNECT "), line.split_once("?to=")) {
+            (Some(target), _) if basic == Some(BASIC) => {
+                let mut origin = TcpStream::connect(target).await?;
+                socket.write_all(b"HTTP/1.1 200 OK\r\n\r\n").await?;
+                return tokio::io::copy_bidirectional(&mut socket, &mut origin).await.map(drop);
+            }
+            (Some(_), _) => "407 Who".to_owned(),
+            (None, Some((_, to))) => format!("307 Go\r\nlocation: {to}"),
+            (None, None) => "200 OK".to_owned(),
+        };
+        let reply = format!("HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: 0\r\n\r\n");
+        socket.write_all(reply.as_bytes()).await?;
+        // To close with the body unread would reset the connection.
+        socket.read_to_end(&mut Vec::new()).await.map(drop)
+    }
+}
+
+/// Reads HTTP/2 frames up to one of this type.
+async fn read_until_frame(socket: &mut (impl AsyncRead + Unpin), kind: u8) {
+    loop {
+        let mut head = [0; 9];
+        socket.read_exact(&mut head).await.unwrap();
+        let length = u32::from_be_bytes([0, head[0], head[1], head[2]]);
+        socket.read_exact(&mut vec![0; length as usize]).await.unwrap();
+        if head[3] == kind {
+            return;
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_frozen_http2_connection_is_pinged_and_replaced() {
+    const HEADERS: u8 = 1;
+    const PING: u8 = 6;
+    // The server may have read the write, so only one that is safe to repeat is repeated.
+    for (repeat, repeated) in [("safe", true), ("unsafe", false)] {
+        let (certificate, origin) = (Certificate::new(), Seen::default());
+        let (listener, address) = listen().await;
+        let policy = format!("{QUICK}\nidempotency.repeat = '{repeat}'");
+        let mut job = Job::start(&policy, &format!("https://{address}/"), &certificate, &[]);
+        let socket = soon(listener.accept()).await.unwrap().0;
+        let mut frozen = soon(acceptor(&certificate).accept(socket)).await.unwrap();
+        serve_http2(listener, &certificate, origin.origin());
+
+        soon(frozen.read_exact(&mut [0; 24])).await.unwrap();
+        soon(read_until_frame(&mut frozen, HEADERS)).await;
+        job.skip(61);
+        soon(read_until_frame(&mut frozen, PING)).await;
+        job.skip(21);
+        let ended = job.end().await;
+        assert_eq!((ended.is_ok(), origin.take().len()), (repeated, repeated.into()), "{ended:?}");
+        assert!(ended.err().is_none_or(|error| error.contains("may_have_been_applied: true")));
+    }
+}
+
+#[tokio::test]
+async fn a_stalled_handshake_or_tunnel_times_out_as_never_sent() {
+    let certificate = Certificate::new();
+    for proxied in [false, true] {
+        let (listener, address) = listen().await;
+        let (url, proxy) = (format!("https://{address}/"), if proxied { &address } else { "" });
+        let mut job = Job::start(QUICK, &url, &certificate, &[("HTTPS_PROXY", proxy)]);
+        let mut stalled = Vec::new();
+        for _ in 0..3 {
+            let mut socket = soon(listener.accept()).await.unwrap().0;
+            assert_eq!(soon(socket.read_u8()).await.unwrap() == b'C', proxied);
+            stalled.push(socket);
+            job.skip(31);
+        }
+        let error = job.end().await.unwrap_err();
+        assert!(error.contains("connecting took longer than 30s"), "{error}");
+        assert!(!error.contains("may_have_been_applied: true"), "{error}");
+    }
+}
+
+/// A proxy, and an origin that is served with TLS and without.
+struct Network {
+    certificate: Certificate,
+    at_proxy: Seen,
+    at_origin: Seen,
+    proxy: String,
+    http: String,
+    https: String,
+}
+
+impl Network {
+    async fn new(proxy_scheme: &str) -> Self {
+        let (certificate, at_proxy, at_origin) =
+            (Certificate::new(), Seen::default(), Seen::default());
+        let proxy = at_proxy.proxy((proxy_scheme == "https").then(|| acceptor(&certificate))).await;
+        let (listener, address) = listen().await;
+        serve_http2(listener, &certificate, at_origin.origin());
+        Self {
+            proxy: format!("{proxy_scheme}://{USER}@{proxy}"),
+            http: serve(at_origin.origin()).await,
+            https: format!("https://{address}"),
+            certificate,
+            at_proxy,
+            at_origin,
+        }
+    }
+
+    async fn order(&self, url: &str, variables: &[(&str, &str)]) -> Result<String, String> {
+        Job::start(QUICK, url, &self.certificate, variables).end().await
+    }
+
+    /// How many requests the proxy and the origin have had since the last time.
+    fn counts(&self) -> (usize, usize) {
+        (self.at_proxy.take().len(), self.at_origin.take().len())
+    }
+}
+
+#[tokio::test]
+async fn a_proxy_gets_its_credentials_and_no_origin_does() {
+    for scheme in ["http", "https"] {
+        let net = Network::new(scheme).await;
+        let tunnel = format!("CONNECT {} {BASIC}", net.https.trim_start_matches("https://"));
+        for name in ["HTTPS_PROXY", "https_proxy", "ALL_PROXY"] {
+            net.order(&net.https, &[(name, &net.proxy)]).await.unwrap();
+            assert_eq!(net.at_proxy.take(), [&*tunnel]);
+            assert_eq!(net.at_origin.take(), ["POST"]);
+        }
+        for name in ["HTTP_PROXY", "http_proxy", "all_proxy"] {
+            net.order(&net.http, &[(name, &net.proxy)]).await.unwrap();
+            assert_eq!(net.at_proxy.take(), [format!("POST {}/ {BASIC}", net.http)]);
+        }
+
+        // Redirected from a forwarded request into a tunnel, and to an origin that is exempt.
+        let (_unused, first) = listen().await;
+        let exempt = net.http.trim_start_matches("http://");
+        for (to, hops) in [(&net.https, 2), (&net.http, 1)] {
+            let variables = [("ALL_PROXY", &*net.proxy), ("NO_PROXY", exempt)];
+            net.order(&format!("http://{first}/?to={to}/"), &variables).await.unwrap();
+            assert_eq!(net.at_proxy.take().len(), hops);
+            assert_eq!(net.at_origin.take(), ["POST"]);
+        }
+
+        let wrong = net.proxy.replace("ann", "bob");
+        let error = net.order(&net.https, &[("HTTPS_PROXY", &wrong)]).await.unwrap_err();
+        assert!(
+            error.contains("HTTPS_PROXY") && error.contains("authorization required"),
+            "{error}"
+        );
+        assert_eq!(net.counts(), (3, 0));
+    }
+}
+
+#[tokio::test]
+async fn no_proxy_exempts_the_hosts_that_it_lists() {
+    let net = Network::new("http").await;
+    let named = net.http.replace("127.0.0.1", "localhost");
+    for (url, list, exempt) in [
+        (&net.http, "*", true),
+        (&net.http, "a.test, 127.0.0.1", true),
+        (&net.http, "127.0.0.0/8", true),
+        (&named, "*.LOCALHOST", true),
+        (&named, "host", false),
+        (&net.http, "127.0.0.1:1,::1,[::1]:80", false),
+        (&net.http, "127.*", false),
+    ] {
+        let variables = [("http_proxy", ""), ("HTTP_PROXY", &net.proxy), ("no_proxy", list)];
+        let log = net.order(url, &variables).await.unwrap();
+        assert_eq!(net.counts(), if exempt { (0, 1) } else { (1, 0) }, "{list}");
+        assert_eq!(log.contains("of no_proxy is no host"), list == "127.*", "{list}");
+    }
+}
+
+#[tokio::test]
+async fn an_unusable_proxy_variable_fails_only_the_calls_that_would_use_it() {
+    let net = Network::new("http").await;
+    let refused = async |url: &str, variables: &[(&str, &str)]| {
+        let error = net.order(url, variables).await.unwrap_err();
+        assert!(error.contains(&format!("{} cannot be used", variables[0].0)), "{error}");
+        assert!(error.contains("kind: InvalidRequest"), "{error}");
+        assert!(!error.contains("may_have_been_applied: true"), "{error}");
+        assert_eq!(net.counts(), (0, 0));
+    };
+    let socks = net.proxy.replace("http", "socks5");
+    for value in [
+        &*socks,
+        &net.proxy.replace("%40", "@s3cret"),
+        &net.proxy.replace("%40", " "),
+        &format!("{}/s3cret", net.proxy),
+        "http://",
+    ] {
+        refused(&net.https, &[("HTTPS_PROXY", value), ("ALL_PROXY", &net.proxy)]).await;
+    }
+    refused(&net.http, &[("all_proxy", &socks)]).await;
+    refused(&net.http, &[("HTTP_PROXY", &net.proxy), ("REQUEST_METHOD", "GET")]).await;
+
+    net.order(&net.http, &[("HTTPS_PROXY", &socks)]).await.unwrap();
+    net.order(&net.https, &[("HTTPS_PROXY", &socks), ("NO_PROXY", "127.0.0.1")]).await.unwrap();
+    assert_eq!(net.counts(), (0, 2));
+    net.order(&net.https, &[("ALL_PROXY", &socks), ("HTTPS_PROXY", &net.proxy)]).await.unwrap();
+    assert_eq!(net.counts(), (1, 1));
 }

@@ -31,9 +31,13 @@ impl Drop for Process {
     }
 }
 
-/// `order-job POLICY URL COUNT TOKEN`.
+/// `order-job POLICY URL COUNT TOKEN`, without the machine's proxies.
 pub(crate) fn order_job() -> Command {
-    Command::new(env!("CARGO_BIN_EXE_order-job"))
+    let mut job = Command::new(env!("CARGO_BIN_EXE_order-job"));
+    for name in ["HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY", "NO_PROXY", "REQUEST_METHOD"] {
+        job.env_remove(name).env_remove(name.to_lowercase());
+    }
+    job
 }
 
 /// Whether a job of three orders succeeds where `trusted` is the system's one root.

@@ -14,6 +14,8 @@
 //! # Ok(()) }
 //! ```
 
+mod connect;
+mod proxy;
 mod redirect;
 mod transport;
 
@@ -34,6 +36,8 @@ use crate::{Error, Handle, Headway, HeadwayLayer, HttpBody, RequestBody, Respons
 ///
 /// It follows up to ten redirects, each of which is admitted as a call of its own. No credential
 /// header follows one to another origin.
+///
+/// Connecting may take 30 seconds in all. An HTTP/2 connection that stops answering pings is replaced.
 #[derive(Clone, Debug)]
 pub struct Client(Headway<Transport>);
 
@@ -41,8 +45,11 @@ impl Client {
     /// A client that trusts the system's root certificates, or those that the variables
     /// `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
     ///
+    /// It reads `HTTPS_PROXY`, `HTTP_PROXY`, `ALL_PROXY` and `NO_PROXY` now, in either case. A proxy
+    /// that cannot be used fails only the calls that would go through it.
+    ///
     /// # Errors
-    /// If there are none.
+    /// If there are no root certificates.
     #[expect(
         clippy::needless_pass_by_value,
         reason = "layers are passed by value, as to a `ServiceBuilder`"

@@ -14,11 +14,8 @@ use http::{HeaderName, Request, Response};
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use http_body_util::combinators::BoxBody;
-use hyper_rustls::HttpsConnectorBuilder;
 use hyper_util::client::legacy::Client;
-use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::{TokioExecutor, TokioTimer};
-use rustls::crypto::{CryptoProvider, aws_lc_rs};
 use tower::util::BoxCloneSyncService;
 use tower::{BoxError, Service, ServiceBuilder};
 use tower_http::decompression::DecompressionLayer;
@@ -27,10 +24,18 @@ use tower_http::timeout::TimeoutBody;
 use tower_http::trace::TraceLayer;
 use tracing::Span;
 
+use super::connect::{self, Connector};
+use super::proxy::Proxies;
 use crate::{BoxFuture, RequestBody};
 
-/// Shared among a host's addresses, so that a dead one does not keep the others from being tried.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long an HTTP/2 connection with a call on it may be silent before it is pinged. gRPC servers,
+/// which are strict, hang up at the third early ping since they last sent data: at one a minute,
+/// only a call that is silent for minutes gets there. They count pings on an idle connection too,
+/// so it gets none, and the pool drops it in time.
+const PING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// Long enough for a lossy link to answer, since giving up fails every call on the connection.
+const PING_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// The decompressed body of a response to the [`Client`](super::Client). It may be far larger than
 /// what was received, so read it within a limit, as [`bytes`](crate::ResponseBody::bytes) does.
@@ -39,6 +44,7 @@ pub struct Body(BoxBody<Bytes, BoxError>);
 #[derive(Clone)]
 pub(super) struct Transport {
     hyper: BoxCloneSyncService<Request<RequestBody>, Response<Body>, BoxError>,
+    proxies: Arc<Proxies>,
     body_timeout: Option<Duration>,
 }
 
@@ -62,20 +68,13 @@ fn record_status<B>(response: &Response<B>, _: Duration, span: &Span) {
 
 impl Transport {
     pub(super) fn new() -> io::Result<Self> {
-        let mut tcp = HttpConnector::new();
-        tcp.enforce_http(false);
-        tcp.set_nodelay(true);
-        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let provider = CryptoProvider::get_default().cloned();
-        let connector = HttpsConnectorBuilder::new()
-            .with_provider_and_native_roots(
-                provider.unwrap_or_else(|| Arc::new(aws_lc_rs::default_provider())),
-            )?
-            .https_or_http()
-            .enable_all_versions()
-            .wrap_connector(tcp);
-        let hyper =
-            Client::builder(TokioExecutor::new()).pool_timer(TokioTimer::new()).build(connector);
+        let proxies = Arc::new(Proxies::from_env());
+        let hyper = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .timer(TokioTimer::new())
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .http2_keep_alive_timeout(PING_TIMEOUT)
+            .build(Connector::new(proxies.clone())?);
         let api_key = HeaderName::from_static("x-api-key");
         let stack = ServiceBuilder::new()
             .map_err(BoxError::from)
@@ -96,7 +95,7 @@ impl Transport {
                     .on_failure(()),
             )
             .service(hyper);
-        Ok(Self { hyper: BoxCloneSyncService::new(stack), body_timeout: None })
+        Ok(Self { hyper: BoxCloneSyncService::new(stack), proxies, body_timeout: None })
     }
 
     pub(super) fn body_timeout(self, timeout: Duration) -> Self {
@@ -113,7 +112,15 @@ impl Service<Request<RequestBody>> for Transport {
         self.hyper.poll_ready(cx)
     }
 
-    fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
+    fn call(&mut self, mut request: Request<RequestBody>) -> Self::Future {
+        let proxy = match self.proxies.route(request.uri()) {
+            Ok(proxy) => proxy.filter(|_| connect::is_forwarded(request.uri())),
+            Err(error) => return Box::pin(std::future::ready(Err(error.into()))),
+        };
+        // Added below the redirects and the journal, so that neither carries it elsewhere.
+        if let Some(authorization) = proxy.and_then(|proxy| proxy.authorization.clone()) {
+            request.headers_mut().insert(PROXY_AUTHORIZATION, authorization);
+        }
         let response = self.hyper.call(request);
         let Some(timeout) = self.body_timeout else { return response };
         let timed = move |body| Body(TimeoutBody::new(timeout, body).boxed());

@@ -1,0 +1,176 @@
+//! Opens connections, directly or through a proxy, within one timeout.
+
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use http::Uri;
+use http::uri::Scheme;
+use hyper::rt::{Read, ReadBufCursor, Write};
+use hyper_rustls::{ConfigBuilderExt, HttpsConnector, MaybeHttpsStream};
+use hyper_util::client::legacy::connect::proxy::Tunnel;
+use hyper_util::client::legacy::connect::{Connected, Connection, HttpConnector};
+use rustls::ClientConfig;
+use rustls::crypto::{CryptoProvider, aws_lc_rs};
+use tower::{BoxError, Service, ServiceExt};
+
+use super::proxy::{Proxies, Proxy};
+use crate::BoxFuture;
+
+/// For DNS, TCP, a proxy's tunnel and TLS together.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// hyper-util reports each of its errors as a failure to connect, which counts as never sent.
+#[derive(Clone)]
+pub(super) struct Connector(HttpsConnector<Dialer>);
+
+/// Reaches an origin, short of the TLS that is spoken with it.
+#[derive(Clone)]
+struct Dialer {
+    proxies: Arc<Proxies>,
+    tcp: HttpConnector,
+    to_proxy: HttpsConnector<HttpConnector>,
+}
+
+/// A socket, with TLS if it leads to an `https` proxy.
+type Socket = MaybeHttpsStream<<HttpConnector as Service<Uri>>::Response>;
+
+pub(super) struct Link {
+    socket: Socket,
+    /// Whether a proxy reads the requests, so that hyper must write them in absolute form.
+    forwarded: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("could not connect through the proxy that {0} names")]
+struct ProxyFailed(&'static str, #[source] BoxError);
+
+impl Connector {
+    pub(super) fn new(proxies: Arc<Proxies>) -> io::Result<Self> {
+        let mut tcp = HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        // It shares this among a host's addresses, so that a dead one leaves time for the others.
+        tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
+        let provider = CryptoProvider::get_default().cloned();
+        let provider = provider.unwrap_or_else(|| Arc::new(aws_lc_rs::default_provider()));
+        let mut tls = ClientConfig::builder_with_provider(provider)
+            .with_safe_default_protocol_versions()
+            .map_err(io::Error::other)?
+            .with_native_roots()?
+            .with_no_client_auth();
+        // A proxy is offered no HTTP/2, since the tunnel is asked for in HTTP/1.1.
+        let to_proxy = HttpsConnector::from((tcp.clone(), tls.clone()));
+        tls.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec()];
+        Ok(Self(HttpsConnector::from((Dialer { proxies, tcp, to_proxy }, tls))))
+    }
+}
+
+impl Service<Uri> for Connector {
+    type Response = MaybeHttpsStream<Link>;
+    type Error = BoxError;
+    type Future = BoxFuture<Result<Self::Response, BoxError>>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        self.0.poll_ready(cx)
+    }
+
+    fn call(&mut self, origin: Uri) -> Self::Future {
+        let connecting = self.0.call(origin);
+        Box::pin(async move {
+            tokio::time::timeout(CONNECT_TIMEOUT, connecting).await.map_err(|_| {
+                let message = format!("connecting took longer than {CONNECT_TIMEOUT:?}");
+                io::Error::new(io::ErrorKind::TimedOut, message)
+            })?
+        })
+    }
+}
+
+/// Whether a proxy is handed the requests for `target` themselves, in place of a tunnel.
+pub(super) fn is_forwarded(target: &Uri) -> bool {
+    target.scheme() == Some(&Scheme::HTTP)
+}
+
+impl Dialer {
+    async fn dial(self, origin: Uri) -> Result<Link, BoxError> {
+        let Some(proxy) = self.proxies.route(&origin)? else {
+            return Ok(Link { socket: self.tcp.oneshot(origin).await?.into(), forwarded: false });
+        };
+        let link = self.through(proxy, origin).await;
+        link.map_err(|error| ProxyFailed(proxy.variable, error).into())
+    }
+
+    async fn through(&self, proxy: &Proxy, origin: Uri) -> Result<Link, BoxError> {
+        let (connector, address) = (self.to_proxy.clone(), proxy.uri.clone());
+        if is_forwarded(&origin) {
+            return Ok(Link { socket: connector.oneshot(address).await?, forwarded: true });
+        }
+        let mut tunnel = Tunnel::new(address, connector);
+        if let Some(authorization) = &proxy.authorization {
+            tunnel = tunnel.with_auth(authorization.clone());
+        }
+        Ok(Link { socket: tunnel.oneshot(origin).await?, forwarded: false })
+    }
+}
+
+impl Service<Uri> for Dialer {
+    type Response = Link;
+    type Error = BoxError;
+    type Future = BoxFuture<Result<Link, BoxError>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), BoxError>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, origin: Uri) -> Self::Future {
+        Box::pin(self.clone().dial(origin))
+    }
+}
+
+impl Connection for Link {
+    fn connected(&self) -> Connected {
+        self.socket.connected().proxy(self.forwarded)
+    }
+}
+
+impl Read for Link {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buffer: ReadBufCursor<'_>,
+    ) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_read(cx, buffer)
+    }
+}
+
+impl Write for Link {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write(cx, bytes)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        slices: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.socket.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.socket).poll_shutdown(cx)
+    }
+}
