@@ -7,7 +7,7 @@ use crate::Moment;
 /// After this many doublings it holds nobody back.
 const DOUBLINGS: u32 = 12;
 
-/// Two requests go at once, four more a `step` later, then eight. So bad news that takes a step to
+/// One request goes at once, two more a `step` later, then four. So bad news that takes a step to
 /// come back finds no more requests on their way than have gone before.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Ramp {
@@ -24,9 +24,18 @@ impl Ramp {
         Self { since, step, sent: 0 }
     }
 
+    /// One whose first request has gone already, and been answered.
+    pub(crate) fn after_probe(now: Moment, step: Duration) -> Self {
+        Self { since: now - step, step, sent: 1 }
+    }
+
+    pub(crate) fn is_unused(&self) -> bool {
+        self.sent == 0
+    }
+
     /// When the next request may go.
     pub(crate) fn next(&self) -> Moment {
-        self.since + self.step * (self.sent.saturating_add(2).ilog2() - 1).min(DOUBLINGS)
+        self.since + self.step * self.sent.saturating_add(1).ilog2().min(DOUBLINGS)
     }
 
     pub(crate) fn count(&mut self, change: i32) {

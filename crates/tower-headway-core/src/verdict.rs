@@ -57,6 +57,10 @@ pub struct Receipt {
     pub(crate) mark: u64,
     /// Whether the request went to find something out, and not because there was room.
     pub(crate) probe: bool,
+    /// How many other requests were in flight under a learned limit.
+    pub(crate) level: u32,
+    /// Whether it was outside the scope of a learned limit, and of a stated cap.
+    pub(crate) outside: [bool; 2],
 }
 
 impl Receipt {

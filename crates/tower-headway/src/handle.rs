@@ -14,7 +14,7 @@ use crate::engine::{Bound, Engine, Route};
 use crate::journal::DeadLetters;
 use crate::limits::fleet::{Fleet, Shareable};
 use crate::limits::quota;
-use crate::limits::table::{Figured, Table, Tables};
+use crate::limits::table::{Figured, Key, Table, Tables};
 use crate::origin::Origin;
 use crate::status::{Forecast, KeyStatus, Snapshot, Status};
 use crate::{Error, Policy, clock};
@@ -73,7 +73,12 @@ impl Handle {
         describe(&route.paces, &request, &demand, &mut status);
         describe(&route.slots, &request, &demand, &mut status);
         describe(route.breaker.as_slice(), &request, &demand, &mut status);
-        describe(route.tracker.as_slice(), &request, &demand, &mut status);
+        if let Some(limiter) = route.tracker.as_ref().and_then(|table| quota::find(table, &request))
+        {
+            limiter.with(|shared| {
+                shared.limit.describe(clock::now(), Some(&demand), &demand.plan, &mut status)
+            });
+        }
         status
     }
 
@@ -99,6 +104,12 @@ impl Handle {
         snapshot
     }
 
+    /// The limits that refusals have taught, as lines of policy. A later run that has them in its
+    /// policy need not be refused to find them again. It is empty if none has been learned.
+    pub fn learned_policy(&self) -> String {
+        self.snapshot().learned_policy()
+    }
+
     /// Whether `calls` requests `like` this one fit, within the policy's share and reserves. The
     /// quotas must have room for `margin` more, so 0.2 asks for 1.2 times as many.
     pub fn forecast<B>(&self, like: &Request<B>, calls: u64, margin: f64) -> Forecast {
@@ -106,16 +117,23 @@ impl Handle {
         let (route, request, demand) = demand(&bound, like);
         let now = clock::now();
         let wanted = calls.saturating_add((calls as f64 * margin - 1e-6).ceil() as u64);
-        let tracker = route.tracker.as_ref().and_then(|table| table.get(&request));
+        let tracker = route.tracker.as_ref().and_then(|table| quota::find(table, &request));
         let room = tracker
             .map(|limiter| {
-                limiter.with(|shared| shared.limit.0.room(now, &quota::ask(&demand, now), wanted))
+                limiter.with(|shared| {
+                    shared.limit.tracker.room(now, &quota::ask(&demand, now), wanted)
+                })
             })
             .unwrap_or_default();
-        let paces = route
-            .paces
-            .iter()
-            .filter_map(|table| table.limiter(&request, Origin::digest(&request), &demand).ok());
+        let paces = route.paces.iter().filter_map(|table| {
+            table
+                .limiter(
+                    &request,
+                    Key::Own(table.keyer.digest(&request, Origin::digest(&request))),
+                    &demand,
+                )
+                .ok()
+        });
         Forecast {
             available: room.available,
             fits_in: (room.fits_at != Moment::NEVER).then(|| room.fits_at.since(now)),
@@ -137,9 +155,9 @@ impl Handle {
         let (route, request, demand) = demand(&bound, like);
         if let Some(table) = &route.tracker {
             let (limiter, now) =
-                (table.limiter(&request, Origin::digest(&request), &demand)?, clock::now());
+                (table.limiter(&request, quota::key(table, &request), &demand)?, clock::now());
             limiter.update(Reach::All, |shared| {
-                shared.limit.0.seed(now, &demand.plan.settings.quota_rules, quota)
+                shared.limit.tracker.seed(now, &demand.plan.settings.quota_rules, quota)
             });
         }
         Ok(())
@@ -151,12 +169,12 @@ impl Handle {
         let bound = self.engine.bound();
         let (route, request, demand) = demand(&bound, like);
         let tables = route.tracker.iter().chain(&bound.limits.paused);
-        for limiter in tables.filter_map(|table| table.get(&request)) {
-            limiter.update(Reach::All, |shared| shared.limit.0.clear_pause(clock::now()));
+        for limiter in tables.filter_map(|table| quota::find(table, &request)) {
+            limiter.update(Reach::All, |shared| shared.limit.tracker.clear_pause(clock::now()));
         }
         let shared = route.tracker.as_ref().zip(Fleet::of(&demand.plan));
         if let Some((table, fleet)) = shared
-            && let Ok(limiter) = table.limiter(&request, Origin::digest(&request), &demand)
+            && let Ok(limiter) = table.limiter(&request, quota::key(table, &request), &demand)
         {
             let notes = limiter.with_share(|share, limit| {
                 share.reopen(share.seat(limit.group(&demand), &demand));

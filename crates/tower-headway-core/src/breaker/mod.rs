@@ -139,7 +139,11 @@ impl Breaker {
             out.retain(|at| now < *at + rules.probe_timeout);
             out.push(now);
         }
-        Receipt { at: now, mark: self.era, probe: matches!(self.phase, Phase::HalfOpen { .. }) }
+        Receipt {
+            mark: self.era,
+            probe: matches!(self.phase, Phase::HalfOpen { .. }),
+            ..Receipt::new(now)
+        }
     }
 
     /// Frees the place of a probe whose call is not being polled, or takes it back.

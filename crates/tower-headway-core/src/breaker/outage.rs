@@ -181,7 +181,7 @@ impl Health {
             .trouble
             .take_if(|trouble| sent >= trouble.down.map_or(trouble.began, |down| down.since))?;
         ended.down.map(|_| {
-            self.recovery = Some(Box::new((now, Ramp::new(now, Ramp::USUAL_STEP))));
+            self.recovery = Some(Box::new((now, Ramp::after_probe(now, Ramp::USUAL_STEP))));
             BreakerState::Closed
         })
     }

@@ -1,7 +1,7 @@
 //! Joins the headers that belong together into quotas.
 
 use super::fields::{Figures, read_keyed};
-use super::name::{Name, Role, unit_of, window_of};
+use super::name::{Name, Role, means_at_once, unit_of, window_of};
 use super::{Clock, MAX_QUOTAS, Reading, ReportedQuota, When, value};
 use crate::moment::seconds;
 
@@ -195,7 +195,7 @@ impl<'a> Draft<'a> {
     }
 
     fn finish(self, bucket: Option<&str>, clock: &Clock<'_>) -> Option<ReportedQuota> {
-        let Figures { name, unit, limit, remaining, used, reset, window } = self.figures;
+        let Figures { name, unit, at_once, limit, remaining, used, reset, window } = self.figures;
         let Group { qualifiers, prefix, certain, .. } = self.group;
         let rest = |(limit, used): (u64, u64)| limit.saturating_sub(used);
         // A pair in one value is a quota whatever the header is called.
@@ -212,6 +212,7 @@ impl<'a> Draft<'a> {
         }
         let suffix = qualifiers.get(*prefix..).filter(|suffix| !suffix.is_empty());
         Some(ReportedQuota {
+            at_once: at_once || (window.is_none() && words.clone().any(means_at_once)),
             unit: unit.unwrap_or_else(|| unit_of(words)),
             name: name
                 .or_else(|| Some(suffix.unwrap_or(qualifiers).join("-")))

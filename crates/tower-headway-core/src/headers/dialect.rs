@@ -79,6 +79,7 @@ impl Dialect {
             name: self.name.clone(),
             bucket: text(headers, self.bucket.as_ref()).map(str::to_owned),
             unit: self.unit,
+            at_once: false,
             limit,
             remaining,
             reset: self.time(text(headers, self.reset.as_ref()), clock),

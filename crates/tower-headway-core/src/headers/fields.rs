@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::name::{Role, unit_of, window_of};
+use super::name::{Role, means_at_once, unit_of, window_of};
 use super::{When, value};
 use crate::Unit;
 
@@ -14,6 +14,8 @@ use crate::Unit;
 pub(super) struct Figures {
     pub(super) name: Option<String>,
     pub(super) unit: Option<Unit>,
+    /// Whether its unit is calls in progress.
+    pub(super) at_once: bool,
     pub(super) limit: Option<u64>,
     pub(super) remaining: Option<u64>,
     pub(super) used: Option<u64>,
@@ -52,6 +54,7 @@ impl Figures {
     pub(super) fn fill(&mut self, other: &Self) {
         self.name = self.name.take().or_else(|| other.name.clone());
         self.unit = self.unit.or(other.unit);
+        self.at_once |= other.at_once;
         self.limit = self.limit.or(other.limit);
         self.remaining = self.remaining.or(other.remaining);
         self.used = self.used.or(other.used);
@@ -103,6 +106,7 @@ impl Figures {
             "qu" => {
                 let unit = value::unquote(text);
                 let known = unit_of(unit.split('-'));
+                self.at_once = unit.split('-').any(means_at_once);
                 let foreign = known == Unit::Requests && !unit.starts_with("request");
                 self.unit = Some(if foreign { Unit::Other } else { known });
             }

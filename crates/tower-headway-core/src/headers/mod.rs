@@ -34,6 +34,9 @@ pub struct ReportedQuota {
     pub(crate) name: Option<String>,
     pub(crate) bucket: Option<String>,
     pub(crate) unit: Unit,
+    /// Whether it counts calls in progress.
+    #[serde(skip)]
+    pub(crate) at_once: bool,
     pub(crate) limit: Option<u64>,
     pub(crate) remaining: Option<u64>,
     #[serde(rename = "reset_in_s", serialize_with = "duration::as_seconds")]
@@ -106,6 +109,11 @@ impl ReportedQuota {
     /// The time until some or all of it is free again.
     pub fn reset_in(&self) -> Option<Duration> {
         self.reset
+    }
+
+    /// The cap on calls at once that it stands for, if it is one.
+    pub(crate) fn at_once(&self) -> Option<u64> {
+        self.limit.filter(|limit| self.at_once && *limit > 0)
     }
 
     /// The length of its window.

@@ -181,11 +181,18 @@ pub(super) fn window_of(word: &str) -> Option<Duration> {
     }))
 }
 
+/// Whether a word says that a limit is on calls in progress.
+pub(super) fn means_at_once(word: &str) -> bool {
+    matches!(word, "concurrent" | "concurrency")
+}
+
 /// The unit that the words of a quota's name point to.
 pub(super) fn unit_of<'a>(words: impl Iterator<Item = &'a str>) -> Unit {
     let words: Vec<_> = words.collect();
     let has = |wanted: &[&str]| words.iter().any(|word| wanted.contains(word));
-    if has(&["concurrent", "concurrency", "bytes", "time", "bursts", "error", "errors", "images"]) {
+    if words.iter().copied().any(means_at_once)
+        || has(&["bytes", "time", "bursts", "error", "errors", "images"])
+    {
         Unit::Other
     } else if has(&["tokens"]) && has(&["input", "prompt"]) {
         Unit::InputTokens

@@ -1,6 +1,6 @@
 //! What has been sent and not yet answered, by the quotas that it draws on.
 
-use super::meters::Set;
+use super::set::Set;
 use crate::cost::CHARGED;
 use crate::{Cost, Unit};
 

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use super::flights::Flights;
-use super::meters::Set;
+use super::renewal::{Renewal, Word};
 use super::routes::Shape;
+use super::set::Set;
 use super::{Ask, Draw, Report, Room, Rules};
 use crate::headers::ReportedQuota;
 use crate::moment::seconds;
@@ -16,6 +17,11 @@ const RESET_NOISE: Duration = Duration::from_secs(2);
 /// After this many successes that leave a quota out, it is no longer the route's.
 const MAX_UNMENTIONED: u8 = 3;
 
+/// After this many, a count with no limit and no reset is one that limits nothing.
+const MAX_SERVED_BEYOND: u8 = 2;
+/// A request is taken to reach the server within this time, or else within its window's transit.
+const ARRIVAL: Duration = Duration::from_millis(250);
+
 /// Whether a report can hold requests back.
 pub(super) fn is_usable(quota: &ReportedQuota) -> bool {
     quota.remaining.is_some() && quota.unit != Unit::Other
@@ -26,6 +32,8 @@ pub(super) struct Heard {
     pub(super) now: Moment,
     pub(super) sent: Moment,
     pub(super) refused: bool,
+    /// The wait that a refusal names.
+    pub(super) wait: Option<Duration>,
     /// Whether this server's resets have come later than it said.
     pub(super) pad: bool,
 }
@@ -48,6 +56,8 @@ pub(super) struct Meter {
     /// The count that we believe, and when the reply that brought it arrived.
     left: u64,
     believed_at: Moment,
+    /// When the request that brought it went.
+    believed_sent: Moment,
     /// The lowest count since then that came too late to be believed, and when it arrived.
     doubted: Option<(u64, Moment)>,
     last_heard: Moment,
@@ -72,6 +82,10 @@ pub(super) struct Meter {
     /// Whether differing reports from two routes still mean one quota, as for a refilling bucket.
     indivisible: bool,
     warned: bool,
+    renewal: Renewal,
+    last_refused: Moment,
+    /// How many requests in a row have succeeded beyond a bare count of zero.
+    served_beyond: u8,
 }
 
 impl Meter {
@@ -100,11 +114,25 @@ impl Meter {
             unmentioned: 0,
             indivisible: quota.bucket.is_some(),
             warned: false,
+            believed_sent: Moment::default(),
+            renewal: Renewal::default(),
+            served_beyond: 0,
+            last_refused: Moment::default(),
         }
     }
 
     pub(super) fn in_flight(&self, flights: &Flights, own: Set) -> u64 {
-        flights.cost(own, self.identity.unit, self.typical)
+        let all = flights.cost(own, self.identity.unit, self.typical);
+        // Requests from well before the one that brought our count are in that count, or in an
+        // earlier window. Tokens may be charged only at the end.
+        let uncounted =
+            self.renewal.sends.since(self.believed_sent - self.renewal.transit().max(ARRIVAL));
+        if self.identity.unit == Unit::Requests { all.min(uncounted) } else { all }
+    }
+
+    /// Notes requests that went before this quota was known.
+    pub(super) fn note_unseen(&mut self, now: Moment, count: u64) {
+        self.renewal.note_sent(now, count);
     }
 
     /// What this request must leave unused.
@@ -158,7 +186,45 @@ impl Meter {
         }
     }
 
+    fn limits_nothing(&self) -> bool {
+        self.served_beyond >= MAX_SERVED_BEYOND
+    }
+
+    pub(super) fn has_no_room(&self, now: Moment, ask: &Ask<'_>, in_flight: u64) -> bool {
+        !self.limits_nothing() && self.usable(now, ask, in_flight) < self.need(ask)
+    }
+
+    /// When our own record has room, where the policy leaves the timing to us.
+    fn renews(&self, ask: &Ask<'_>) -> Option<Moment> {
+        let ours = ask.parts <= 1 && !ask.rules.refills && ask.rules.spread_below.is_none();
+        self.renewal.opens(self.need(ask), self.capacity(ask)).filter(|_| ours)
+    }
+
     pub(super) fn check(&self, now: Moment, ask: &Ask<'_>, in_flight: u64) -> Verdict {
+        let renews = self.renews(ask).filter(|at| at.since(now) <= ask.rules.max_wait);
+        match (renews, self.check_count(now, ask, in_flight)) {
+            _ if self.limits_nothing() => Verdict::Go,
+            (None, by_count) => by_count,
+            (Some(at), _) if self.renewal.is_gradual() => {
+                // Such a count is an estimate, so its last few are left to the even pace.
+                let spare = 2 + self.capacity(ask) / 20;
+                if self.usable(now, ask, in_flight) >= self.need(ask) + spare {
+                    Verdict::Go
+                } else {
+                    Verdict::at(at, now)
+                }
+            }
+            (Some(at), Verdict::Hold(cause, until)) if now < at => {
+                Verdict::Hold(cause, until.min(at))
+            }
+            (Some(at), Verdict::Wait(until)) => Verdict::at(until.min(at), now),
+            (Some(_), Verdict::Go) => Verdict::Go,
+            (Some(at), _) => Verdict::at(at, now),
+        }
+    }
+
+    /// What the reported count allows.
+    fn check_count(&self, now: Moment, ask: &Ask<'_>, in_flight: u64) -> Verdict {
         let (need, usable) = (self.need(ask), self.usable(now, ask, in_flight));
         if usable >= need {
             return Verdict::at(self.spread(now, ask, need, usable), now);
@@ -207,7 +273,7 @@ impl Meter {
     }
 
     pub(super) fn take(&mut self, now: Moment, ask: &Ask<'_>, in_flight: u64) {
-        if self.usable(now, ask, in_flight) < self.need(ask) {
+        if self.has_no_room(now, ask, in_flight) && self.renews(ask).is_none_or(|at| now < at) {
             if self.probes == 0 {
                 self.first_probe = now;
             }
@@ -216,9 +282,13 @@ impl Meter {
             self.last_probe = now;
         }
         self.taken = [now, self.taken[0]];
+        if self.identity.unit == Unit::Requests {
+            self.renewal.note_sent(now, self.cost(ask.cost));
+        }
     }
 
-    pub(super) fn give_back(&mut self, sent: Moment) {
+    pub(super) fn give_back(&mut self, sent: Moment, ask: &Ask<'_>) {
+        self.renewal.sends.take_back(self.cost(ask.cost));
         if self.last_probe == sent {
             self.probes = self.probes.saturating_sub(1);
             if self.probes == 0 {
@@ -239,6 +309,7 @@ impl Meter {
         self.indivisible |= self.last_route == ask.shape.route && self.has_drifted(heard, quota);
         (self.last_heard, self.last_route, self.unmentioned) = (now, ask.shape.route, 0);
         (self.said, self.replies) = (Some(count), self.replies + 1);
+        self.learn_renewal(heard, ask, quota, probed);
         if count > self.left && !fresh {
             let lowest = self.doubted.map_or(count, |(old, _)| old.min(count));
             self.doubted = Some((lowest, now));
@@ -258,7 +329,8 @@ impl Meter {
         let same = count == self.left && !fresh;
         self.reopening = self.next_reopening(heard, ask, quota, rose, same);
         if !same {
-            (self.left, self.believed_at, self.doubted) = (count, now, None);
+            (self.left, self.believed_at, self.believed_sent, self.doubted) =
+                (count, now, sent, None);
             self.identity.limit = quota.limit.or(self.identity.limit);
         }
         if probed {
@@ -266,6 +338,38 @@ impl Meter {
         }
         if probed || rose || now < self.reopens_at() {
             self.probes = 0;
+        }
+    }
+
+    fn learn_renewal(&mut self, heard: &Heard, ask: &Ask<'_>, quota: &ReportedQuota, probed: bool) {
+        let Heard { now, sent, refused, .. } = *heard;
+        let (left, window) = (quota.remaining.unwrap_or(0), quota.window.or(ask.rules.window));
+        let is_bare =
+            left == 0 && quota.limit.is_none() && quota.reset.is_none() && window.is_none();
+        self.served_beyond =
+            if is_bare && !refused { self.served_beyond.saturating_add(probed.into()) } else { 0 };
+        if refused && left == 0 {
+            self.doubt_renewal(heard);
+        }
+        if let Some(limit) = quota.limit.filter(|_| quota.unit == Unit::Requests) {
+            let tests_reset = probed && !matches!(self.reopening, Reopening::Unknown);
+            self.renewal.hear(&Word {
+                now,
+                sent,
+                limit,
+                left,
+                reset: quota.reset,
+                window,
+                tests_reset,
+            });
+        }
+    }
+
+    /// One burst of refusals is one mistake.
+    fn doubt_renewal(&mut self, heard: &Heard) {
+        if heard.sent >= self.last_refused {
+            self.last_refused = heard.now;
+            self.renewal.refused(heard.now, heard.wait, self.identity.limit.unwrap_or(1));
         }
     }
 
@@ -314,6 +418,12 @@ impl Meter {
         cost: Option<&Cost>,
         served: bool,
     ) {
+        if heard.refused {
+            self.served_beyond = 0;
+            if self.is_spent(ask) {
+                self.doubt_renewal(heard);
+            }
+        }
         if heard.refused && heard.sent == self.last_probe {
             self.learn_patience(true, ask);
             self.probes = 0;

@@ -3,43 +3,13 @@
 use super::flights::Flights;
 use super::meter::{Heard, Meter, is_usable};
 use super::routes::{Routes, Shape};
+use super::set::Set;
 use super::{Ask, Change, Draw, Reply, Room, Rules};
 use crate::headers::ReportedQuota;
-use crate::{Cost, Moment, Outcome, Verdict};
+use crate::{Cost, Moment, Outcome, Unit, Verdict};
 
 /// The most quotas that one key tracks. Past that, the one heard of longest ago makes way.
 const MAX_METERS: usize = 62;
-
-/// Some of a key's quotas, by their places.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Set(u64);
-
-impl Set {
-    /// A route whose quotas are not known is charged to all of them.
-    pub(super) const UNKNOWN: Self = Self(u64::MAX);
-    /// So is a request that was sent before the key had any.
-    pub(super) const BLIND: Self = Self(u64::MAX >> 1);
-
-    fn one(place: usize) -> Self {
-        Self(1 << place)
-    }
-
-    pub(super) fn from_bits(bits: u64) -> Self {
-        Self(bits)
-    }
-
-    pub(super) const fn bits(self) -> u64 {
-        self.0
-    }
-
-    pub(super) fn union(self, other: Self) -> Self {
-        Self(self.0 | other.0)
-    }
-
-    pub(super) fn meets(self, other: Self) -> bool {
-        self.0 & other.0 != 0
-    }
-}
 
 #[derive(Debug, Default)]
 pub(super) struct Meters {
@@ -128,7 +98,12 @@ impl Meters {
 
     pub(super) fn give_back(&mut self, sent: Moment, set: Set, ask: &Ask<'_>) {
         self.routes.give_back(sent, ask.shape);
-        self.each(set).for_each(|(_, meter)| meter.give_back(sent));
+        self.each(set).for_each(|(_, meter)| meter.give_back(sent, ask));
+    }
+
+    /// Whether our count of any quota of `set` leaves no room.
+    pub(super) fn is_spent(&self, now: Moment, set: Set, ask: &Ask<'_>) -> bool {
+        self.loaded(set).any(|(meter, load)| meter.has_no_room(now, ask, load))
     }
 
     /// Whether a request sent at `sent` went because one of its quotas had just been reset.
@@ -203,7 +178,12 @@ impl Meters {
             || alike().filter(|(_, meter)| !meter.is_contradicted(heard, ask.shape, quota));
         match fitting().find(|(place, _)| is_own(*place)).or_else(|| fitting().next()) {
             Some((place, _)) => place,
-            None => self.add(Meter::new(quota), taken),
+            None => {
+                let mut meter = Meter::new(quota);
+                meter
+                    .note_unseen(heard.now, 1 + self.flights.cost(Set::UNKNOWN, Unit::Requests, 1));
+                self.add(meter, taken)
+            }
         }
     }
 
@@ -233,7 +213,11 @@ impl Meters {
             Ask { shape: Shape::default(), cost: &Cost::default(), batch: false, rules, parts: 1 };
         for (_, meter) in self.each(Set::one(place)) {
             meter.never_split();
-            meter.hear(&Heard { now, sent: now, refused: false, pad: false }, &ask, quota);
+            meter.hear(
+                &Heard { now, sent: now, refused: false, wait: None, pad: false },
+                &ask,
+                quota,
+            );
         }
     }
 

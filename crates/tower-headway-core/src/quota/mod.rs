@@ -1,23 +1,33 @@
-//! What responses have taught us about one key: its quotas, its pause and its unknown rate.
+//! What responses have taught us about one key: its quotas, its pause and the limits that it does not report.
 
-mod adaptive;
 mod flights;
+mod kin;
+mod learn;
 mod meter;
 mod meters;
 mod pause;
+mod renewal;
 mod routes;
+mod scope;
+mod sends;
+mod set;
+mod unreported;
 
 use std::time::Duration;
 
+pub use self::kin::Kin;
+pub use self::learn::Belief;
+use self::meters::Meters;
+use self::pause::Pause;
+pub use self::routes::Shape;
+use self::set::Set;
+use self::unreported::Unreported;
 use crate::headers::{self, Reading, ReportedQuota};
+use crate::ramp::Ramp;
 use crate::{Cause, Cost, Moment, Outcome, Receipt, Verdict};
-use adaptive::Adaptive;
-use meters::{Meters, Set};
-use pause::Pause;
-pub use routes::Shape;
 
 /// How long a probe whose reply is slow holds the others up.
-const PROBE_HOLD: Duration = Duration::from_secs(1);
+const PROBE_HOLD: Duration = Duration::from_millis(500);
 
 /// How the quotas that a server reports are used.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -34,7 +44,7 @@ pub struct Rules {
     pub warn_at: Option<f64>,
     /// The longest that a request waits for the server's sake.
     pub max_wait: Duration,
-    /// Whether bare throttles teach a rate.
+    /// Whether refusals that no quota explains teach a limit.
     pub adaptive: bool,
     /// Whether quotas refill evenly until their reset, as token buckets do.
     pub refills: bool,
@@ -45,7 +55,7 @@ pub struct Rules {
 impl Rules {
     /// How often a request goes to test a wait that is too long to sit out.
     pub fn probe_every(&self) -> Duration {
-        self.max_wait.max(PROBE_HOLD)
+        self.max_wait.max(Duration::from_secs(1))
     }
 }
 
@@ -101,6 +111,14 @@ pub struct Reply<'a> {
     pub reading: &'a Reading,
     /// The pause that it asks for, with jitter, if it is a throttle.
     pub wait: Option<Duration>,
+    /// The same without the jitter.
+    pub named: Option<Duration>,
+    /// Whether it is a 503.
+    pub unavailable: bool,
+    /// Whether its call has been refused before.
+    pub repeated: bool,
+    /// How many of those refusals were followed by successes of other calls.
+    pub passed_over: u8,
     /// What it really cost, or `None` if it was free.
     pub cost: Option<Cost>,
 }
@@ -112,6 +130,8 @@ pub struct Change {
     pub upheaval: bool,
     /// Whether a refusal was of the whole key, and not of its request.
     pub excused: bool,
+    /// The limit that we have come to believe in, where that is of another kind or size than before.
+    pub learned: Option<Belief>,
     /// The pause that began or grew.
     pub paused: Option<Duration>,
     /// The quotas that passed the warning threshold.
@@ -128,16 +148,13 @@ pub struct Room {
 }
 
 /// The request that goes alone, to find out whether there is room.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default)]
 enum Probe {
     /// Nothing is known, or a pause has ended: the next request is the probe.
     #[default]
     Due,
-    /// One is out, or came back with nothing to tell. The others wait until `until`.
-    Holding {
-        until: Moment,
-        out: bool,
-    },
+    /// It is out, or came back with nothing to tell. If it is slow, the others follow in doublings.
+    Out(Ramp),
     Done,
 }
 
@@ -153,7 +170,9 @@ pub struct Tracker {
     // Boxed, so that a key of an API that says nothing stays small.
     meters: Option<Box<Meters>>,
     pause: Option<Box<Pause>>,
-    adaptive: Adaptive,
+    unreported: Unreported,
+    /// The last belief that was announced.
+    told: Option<Belief>,
 }
 
 impl Tracker {
@@ -169,21 +188,20 @@ impl Tracker {
     /// Whether the server has answered, and said nothing of any limit.
     #[inline]
     fn is_carefree(&self) -> bool {
-        self.probe == Probe::Done
+        matches!(self.probe, Probe::Done)
             && self.meters.is_none()
             && self.pause.is_none()
-            && self.adaptive.is_off()
+            && self.unreported.is_empty()
     }
 
     fn check_all(&self, now: Moment, ask: &Ask<'_>) -> Verdict {
         let pause = self.pause.as_ref().map_or(Verdict::Go, |pause| pause.check(now, ask.rules));
         let probe = match self.probe {
-            Probe::Holding { until, out: true } => Verdict::at(until, now),
+            Probe::Out(ramp) if !ramp.is_unused() => Verdict::at(ramp.next(), now),
             _ => Verdict::Go,
         };
         let meters = self.meters.as_ref().map_or(Verdict::Go, |meters| meters.check(now, ask));
-        let rate = if ask.rules.adaptive { self.adaptive.check(now) } else { Verdict::Go };
-        pause.and(probe).and(meters).and(rate)
+        pause.and(probe).and(meters).and(self.unreported.check(now, ask))
     }
 
     /// Requests in one line wait for the same quotas. Those in others need not wait behind them.
@@ -191,22 +209,36 @@ impl Tracker {
         self.meters.as_ref().map_or(Set::UNKNOWN, |meters| meters.of(ask.shape)).bits()
     }
 
+    /// Which of the limits that no count stands for cover a request. Others need not wait behind it.
+    pub fn covering(&self, ask: &Ask<'_>) -> [bool; 2] {
+        self.unreported.covering(ask)
+    }
+
+    /// Stops counting a request against a cap while its call is not being polled, or counts it again.
+    pub fn set_lent(&mut self, receipt: Receipt, lent: bool) {
+        self.unreported.count(receipt, if lent { -1 } else { 1 });
+    }
+
     /// Notes a request that [`check`](Self::check) let go.
     #[inline]
     pub fn take(&mut self, now: Moment, ask: &Ask<'_>) -> Receipt {
         let mut receipt = Receipt::new(now);
         self.last_used = now;
-        let until = match self.probe {
-            Probe::Due => now + PROBE_HOLD,
-            Probe::Holding { until, .. } => until,
-            Probe::Done => now,
+        self.probe = match self.probe {
+            Probe::Due => {
+                Probe::Out(Ramp::new(now + PROBE_HOLD - Ramp::USUAL_STEP, Ramp::USUAL_STEP))
+            }
+            Probe::Out(ramp) if ramp.is_over(now) => Probe::Done,
+            probe => probe,
         };
-        receipt.probe = now < until;
-        self.probe = if receipt.probe { Probe::Holding { until, out: true } } else { Probe::Done };
+        if let Probe::Out(ramp) = &mut self.probe {
+            ramp.count(1);
+            receipt.probe = true;
+        }
         if let Some(pause) = &mut self.pause {
             pause.take(now);
         }
-        self.adaptive.take(now);
+        self.unreported.take(now, ask, &mut receipt);
         match &mut self.meters {
             Some(meters) => receipt.mark = meters.take(now, ask).bits(),
             None => {
@@ -220,15 +252,13 @@ impl Tracker {
     /// Undoes a [`take`](Self::take) whose request was never sent.
     pub fn give_back(&mut self, receipt: Receipt, ask: &Ask<'_>) {
         let set = self.land(receipt, ask);
-        if let Probe::Holding { until, out: false } = self.probe
-            && until == receipt.at + PROBE_HOLD
-        {
+        if matches!(self.probe, Probe::Out(ramp) if ramp.is_unused()) {
             self.probe = Probe::Due;
         }
         if let Some(pause) = &mut self.pause {
             pause.give_back(receipt.at);
         }
-        self.adaptive.give_back(receipt.at);
+        self.unreported.give_back(receipt);
         if let Some(meters) = &mut self.meters {
             meters.give_back(receipt.at, set, ask);
         }
@@ -237,8 +267,8 @@ impl Tracker {
     /// Ends a request's flight.
     fn land(&mut self, receipt: Receipt, ask: &Ask<'_>) -> Set {
         let set = Set::from_bits(receipt.mark);
-        if let (true, Probe::Holding { out, .. }) = (receipt.probe, &mut self.probe) {
-            *out = false;
+        if let (true, Probe::Out(ramp)) = (receipt.probe, &mut self.probe) {
+            ramp.count(-1);
         }
         if set == Set::BLIND {
             self.blind = self.blind.saturating_sub(1);
@@ -261,57 +291,65 @@ impl Tracker {
         let set = self.land(receipt, ask);
         let refused = matches!(reply.outcome, Outcome::Throttled | Outcome::QuotaSpent);
         let reports = reply.reading.quotas().iter().any(meter::is_usable);
-        // An error may come from a proxy that never asked the limiter.
-        if receipt.probe && (reports || reply.outcome == Outcome::Success) {
+        // An error may come from a proxy that never asked the limiter. And where calls are slow, a
+        // success does not say that all of them may be in progress at once.
+        let quick = now.since(receipt.at) < PROBE_HOLD;
+        let counts =
+            reports || reply.reading.quotas().iter().any(|quota| quota.at_once().is_some());
+        if receipt.probe && (counts || (quick && reply.outcome == Outcome::Success)) {
             self.probe = Probe::Done;
         }
+        let mut explained = refused && headers::spent(reply.reading).any(meter::is_usable);
         if reports || self.meters.is_some() {
             let meters = self.meters.get_or_insert_with(|| Box::new(Meters::new(self.blind)));
             self.resets_early |= refused && meters.was_just_reset(receipt.at, set);
-            let heard = meter::Heard { now, sent: receipt.at, refused, pad: self.resets_early };
+            // Some servers leave the count out of a refusal. Ours then says whether it was spent.
+            explained |= refused && !reports && meters.is_spent(now, set, ask);
+            let heard = meter::Heard {
+                now,
+                sent: receipt.at,
+                refused,
+                wait: reply.named,
+                pad: self.resets_early,
+            };
             meters.settle(&heard, set, ask, reply, &mut change);
         }
+        change.excused = self.unreported.settle(now, receipt, ask, reply, explained);
+        self.announce(now, &mut change);
 
         let answered = !refused
             && reply.wait.is_none()
             && !matches!(reply.outcome, Outcome::NotSent | Outcome::Unknown);
-        if answered {
-            self.adaptive.accepted(now, receipt.at);
-        }
-        if self.pause.take_if(|pause| pause.is_over(now, receipt.at, answered)).is_some() {
-            change.upheaval = true;
-        }
-        if refused {
-            self.refused(now, receipt.at, ask.rules, reply, &mut change);
-        } else if let Some(wait) = reply.wait {
-            change.paused = self.pause_until(now, now + wait, Cause::Paused).then_some(wait);
+        change.upheaval |=
+            self.pause.take_if(|pause| pause.is_over(now, receipt.at, answered)).is_some();
+        let (cause, until) = match (reply.outcome, reply.wait) {
+            (Outcome::QuotaSpent, None) => {
+                (Cause::QuotaSpent, (!explained).then_some(Moment::NEVER))
+            }
+            (Outcome::QuotaSpent, wait) => (Cause::QuotaSpent, wait.map(|wait| now + wait)),
+            (_, wait) => (Cause::Paused, wait.map(|wait| now + wait)),
+        };
+        if let Some(until) = until {
+            change.paused = self.pause_until(now, until, cause).then(|| until.since(now));
             change.upheaval = true;
         }
         change
     }
 
-    fn refused(
-        &mut self,
-        now: Moment,
-        sent: Moment,
-        rules: &Rules,
-        reply: &Reply<'_>,
-        change: &mut Change,
-    ) {
-        let explained = headers::spent(reply.reading).any(meter::is_usable);
-        let (cause, until) = match (reply.outcome, reply.wait) {
-            (Outcome::QuotaSpent, None) if explained => return,
-            (Outcome::QuotaSpent, wait) => {
-                (Cause::QuotaSpent, wait.map(|wait| now + wait).or(Some(Moment::NEVER)))
+    /// Tells of a belief once, and again when it has changed by a quarter.
+    fn announce(&mut self, now: Moment, change: &mut Change) {
+        let belief = self.unreported.belief(now);
+        let is_news = match (self.told, belief) {
+            (Some(Belief::Rate(old)), Some(Belief::Rate(new))) => {
+                old.max(new) > old.min(new) * 1.25
             }
-            (_, wait) => (Cause::Paused, wait.map(|wait| now + wait)),
+            (Some(Belief::Window(old, _)), Some(Belief::Window(new, _))) => {
+                old.abs_diff(new) > old / 4
+            }
+            (old, new) => old != new,
         };
-        if cause == Cause::Paused && rules.adaptive && !explained {
-            self.adaptive.throttled(now, sent, reply.wait.is_some());
-        }
-        if let Some(until) = until {
-            change.paused = self.pause_until(now, until, cause).then(|| until.since(now));
-            change.upheaval = true;
+        if is_news {
+            (self.told, change.learned) = (belief, belief);
         }
     }
 
@@ -325,7 +363,7 @@ impl Tracker {
     pub fn clear_pause(&mut self, now: Moment) {
         self.pause = None;
         self.probe = Probe::Due;
-        self.adaptive = Adaptive::default();
+        self.unreported.forget_learned();
         if let Some(meters) = &mut self.meters {
             meters.reopen(now);
         }
@@ -362,9 +400,9 @@ impl Tracker {
         self.pause.as_ref().and_then(|pause| pause.ends(now, rules))
     }
 
-    /// The rate a second that throttles have taught, if any.
-    pub fn learned_rate(&self) -> Option<f64> {
-        self.adaptive.rate()
+    /// The limit that refusals have shown, and whether some routes are outside it.
+    pub fn belief(&self, now: Moment) -> Option<(Belief, bool)> {
+        self.unreported.belief(now).map(|belief| (belief, self.unreported.is_partial()))
     }
 
     /// The quotas of a route, or all of them, with requests in flight subtracted.
@@ -376,7 +414,7 @@ impl Tracker {
     pub fn draws(&self, ask: &Ask<'_>) -> Option<Vec<Draw>> {
         match &self.meters {
             Some(meters) => meters.draws(ask),
-            None => (self.probe == Probe::Done).then(Vec::new),
+            None => (matches!(self.probe, Probe::Done)).then(Vec::new),
         }
     }
 

@@ -4,38 +4,42 @@ use foldhash::HashMap;
 use http::Method;
 
 use super::PROBE_HOLD;
-use super::meters::Set;
+use super::set::Set;
 use crate::Moment;
 
 /// The most routes, and families of routes, that one key remembers.
 const MAX_ROUTES: usize = 256;
-/// Once this many routes of a family agree, an unseen one is taken to agree too. This is what
-/// makes one route of paths whose ids are words, such as `/users/alice`.
-const PRECEDENT: u32 = 4;
+const MAX_FAMILIES: usize = 2 * MAX_ROUTES;
+/// Once this many routes of a family agree, an unseen one is taken to agree too. This is what makes
+/// one route of paths whose ids are words: `/users/alice`, `/alice/info` and `/alice/website`.
+const PRECEDENTS: [u32; 3] = [4, 4, 16];
 
 /// A method and a path with its ids left out.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Shape {
     pub(super) route: u64,
-    /// The method, the depth and the first segment alone.
-    family: u64,
+    /// The method and the depth: with the first segment, with the last, and alone.
+    families: [u32; 3],
 }
 
 impl Shape {
     /// The shape of a request.
     pub fn new(method: &Method, path: &str) -> Self {
         let method = method.as_str().bytes().fold(0, stir);
-        let (mut route, mut first, mut depth) = (method, method, 0);
+        let (mut route, mut first, mut last, mut depth) = (method, method, 0, 0);
         let mut rest = path.as_bytes();
         while !rest.is_empty() {
             let segment = Segment::read(&mut rest);
             if segment.len > 0 {
                 depth += 1;
                 first = if depth == 2 { route } else { first };
-                route = stir(route ^ if segment.is_id() { 0 } else { segment.digest }, b'/');
+                last = if segment.is_id() { 0 } else { segment.digest };
+                route = stir(route ^ last, b'/');
             }
         }
-        Self { route, family: first.wrapping_add(depth) }
+        let family =
+            |(digest, kind)| (stir(stir(digest, kind).wrapping_add(depth), 0) >> 24) as u32;
+        Self { route, families: [(first, 0), (method ^ last, 1), (method, 2)].map(family) }
     }
 
     /// A digest of the route, which is the same in every worker.
@@ -94,7 +98,7 @@ enum Route {
 pub(super) struct Routes {
     routes: HashMap<u64, (Route, Moment)>,
     /// The quotas of each family's routes and how many agree; none once they have differed.
-    families: HashMap<u64, Option<(Set, u32)>>,
+    families: HashMap<u32, Option<(Set, u32)>>,
 }
 
 impl Routes {
@@ -108,8 +112,11 @@ impl Routes {
 
     pub(super) fn of(&self, shape: Shape) -> Option<Set> {
         self.reported(shape).or_else(|| {
-            let (set, agreeing) = self.families.get(&shape.family).copied()??;
-            (agreeing >= PRECEDENT).then_some(set)
+            let precedent = |(family, enough)| {
+                let (set, agreeing) = self.families.get(&family).copied()??;
+                (agreeing >= enough).then_some(set)
+            };
+            shape.families.into_iter().zip(PRECEDENTS).find_map(precedent)
         })
     }
 
@@ -149,11 +156,15 @@ impl Routes {
 
     pub(super) fn learn(&mut self, now: Moment, shape: Shape, set: Set) {
         let old = self.reported(shape);
-        if old != Some(set) {
-            if self.families.len() >= MAX_ROUTES && !self.families.contains_key(&shape.family) {
+        for family in shape.families.into_iter().filter(|_| old != Some(set)) {
+            if self.families.len() >= MAX_FAMILIES {
+                // Families of one route are the names themselves.
+                self.families.retain(|_, family| family.is_none_or(|(_, agreeing)| agreeing > 1));
+            }
+            if self.families.len() >= MAX_FAMILIES {
                 self.families.clear();
             }
-            let family = self.families.entry(shape.family).or_insert(Some((set, 0)));
+            let family = self.families.entry(family).or_insert(Some((set, 0)));
             *family = match *family {
                 Some((agreed, count)) if agreed == set => Some((set, count.saturating_add(1))),
                 // The server has changed a route's quotas, and so most likely its relatives'.
@@ -203,8 +214,12 @@ mod tests {
     fn memory_stays_bounded_however_many_routes_there_are() {
         let mut routes = Routes::default();
         for n in 0..10_000 {
-            routes.learn(Moment::START, Shape { route: n, family: n }, Set::default());
+            routes.learn(
+                Moment::START,
+                Shape { route: n, families: [n as u32; 3] },
+                Set::default(),
+            );
         }
-        assert!(routes.routes.len() <= MAX_ROUTES && routes.families.len() <= MAX_ROUTES);
+        assert!(routes.routes.len() <= MAX_ROUTES && routes.families.len() <= MAX_FAMILIES);
     }
 }

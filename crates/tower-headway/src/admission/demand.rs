@@ -75,6 +75,16 @@ pub(crate) struct Demand {
     pub(crate) shape: Shape,
     pub(crate) batch: bool,
     pub(crate) history: History,
+    /// Left empty in a layer that does not follow quotas.
+    pub(crate) credential: Credential,
+}
+
+/// The digests of a request's key for quotas.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Credential {
+    pub(crate) key: u64,
+    /// The same without the credential, if it has one.
+    pub(crate) party: Option<u64>,
 }
 
 /// What a retry layer knows of the call that an attempt belongs to.
@@ -99,6 +109,7 @@ impl Demand {
             shape: Shape::default(),
             batch: priority.unwrap_or(settings.queue.priority) == Priority::Batch,
             history: History::default(),
+            credential: Credential::default(),
             plan,
         }
     }

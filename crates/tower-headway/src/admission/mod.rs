@@ -38,7 +38,7 @@ use http::request::Parts;
 
 pub(crate) use self::attempt::Excused;
 pub(crate) use self::deadline::Timing;
-pub(crate) use self::demand::{Common, Demand, History, Plan};
+pub(crate) use self::demand::{Common, Credential, Demand, History, Plan};
 pub use self::future::LimitFuture;
 pub(crate) use self::intent::{Intent, Journaled};
 pub(crate) use self::limit::{Answer, Ending, Limit, News};

@@ -128,8 +128,8 @@ enum Class {
     Batch,
 }
 
-/// A queue's class, rank and id. The order is the same in every line, so no two wait for each other.
-type Place = (Class, u64, u64);
+/// A queue's class, rank, age and id. The order is the same in every line, so no two wait for each other.
+type Place = (Class, u64, u64, u64);
 
 #[derive(Default)]
 struct Queue {
@@ -292,7 +292,7 @@ impl Queues {
     /// Offers a queue's first request a turn, or finds it the line to stand in.
     fn review(&mut self, now: Moment, queue: &mut Queue, lapsed: usize, ticking: bool) {
         let Some(first) = queue.waiters.values().next() else { return };
-        let needs = first.needs(now, queue.place.2);
+        let needs = first.needs(now, queue.place.3);
         let blocking = needs.iter().filter_map(|need| {
             let ahead = self.ahead(now, need.line, queue.place);
             (ahead.is_some() || need.verdict != Verdict::Go).then_some((need, ahead))
@@ -389,7 +389,7 @@ impl Queues {
 
     /// The queues in a line, from the first of `class` on.
     fn line(&self, line: Line, class: Class) -> impl Iterator<Item = Place> {
-        let onward = self.lines.range((line, (class, 0, 0))..);
+        let onward = self.lines.range((line, (class, 0, 0, 0))..);
         onward.take_while(move |(other, _)| *other == line).map(|(_, place)| *place)
     }
 
@@ -408,7 +408,7 @@ impl Queues {
             needs.iter().all(|need| need.line != line || need.verdict == Verdict::Go)
         };
         let goes_before = |other: &Place| {
-            *other < place && (other.0 != Class::Owed || place.0 == Class::Owed || fits(other.2))
+            *other < place && (other.0 != Class::Owed || place.0 == Class::Owed || fits(other.3))
         };
         self.fronts(line).find(goes_before).map(|(class, ..)| class)
     }
@@ -419,11 +419,11 @@ impl Queues {
     }
 
     fn pass_over_batch(&mut self, line: Line) {
-        let Some((_, rank, id)) = self.line(line, Class::Batch).next() else { return };
+        let Some((_, rank, age, id)) = self.line(line, Class::Batch).next() else { return };
         let Some(mut queue) = self.queues.remove(&id) else { return };
         queue.passed_over += 1;
         if queue.passed_over >= PATIENCE {
-            self.move_to(&mut queue, (Class::Owed, rank, id));
+            self.move_to(&mut queue, (Class::Owed, rank, age, id));
         }
         self.keep(queue);
     }
@@ -431,7 +431,7 @@ impl Queues {
     fn open(&mut self, ticket: &Ticket) -> Queue {
         let &Ticket { queue: id, batch, takes_turns, rank, .. } = ticket;
         self.users.extend(ticket.lines.iter().map(|line| (line.limiter, id)));
-        let place = (if batch { Class::Batch } else { Class::Live }, rank, id);
+        let place = (if batch { Class::Batch } else { Class::Live }, rank, next_number(), id);
         Queue { place, batch, takes_turns, lines: ticket.lines.clone(), ..Queue::default() }
     }
 
@@ -440,7 +440,7 @@ impl Queues {
     fn start_over(&mut self, queue: &mut Queue, served: bool) {
         let Some(&first) = queue.waiters.keys().next() else { return };
         queue.first = First::default();
-        let (mut class, old_rank, id) = queue.place;
+        let (mut class, old_rank, age, id) = queue.place;
         if served {
             (class, queue.passed_over) = (if queue.batch { Class::Batch } else { Class::Live }, 0);
         }
@@ -453,7 +453,7 @@ impl Queues {
             false => first,
         };
         drop(others);
-        self.move_to(queue, (class, rank, id));
+        self.move_to(queue, (class, rank, age, id));
     }
 
     fn move_to(&mut self, queue: &mut Queue, place: Place) {
@@ -474,7 +474,7 @@ impl Queues {
 
     /// Puts a queue back, or ends it if nobody is left.
     fn keep(&mut self, mut queue: Queue) {
-        let id = queue.place.2;
+        let id = queue.place.3;
         if !queue.waiters.is_empty() {
             self.queues.insert(id, queue);
             return;

@@ -16,6 +16,7 @@ use tower_headway_core::breaker::BreakerState;
 use tower_headway_core::headers::ReportedQuota;
 
 use crate::origin::Origin;
+use crate::status::Learned;
 use crate::{ErrorKind, PolicyError};
 
 /// Something that happened to a request, a limit or the policy.
@@ -129,6 +130,12 @@ pub enum EventKind {
     ReloadFailed {
         /// What is wrong with it.
         error: PolicyError,
+    },
+    /// Refusals have shown a limit that the server does not report, or a change in it.
+    #[non_exhaustive]
+    Learned {
+        /// The limit.
+        limit: Learned,
     },
 }
 

@@ -103,6 +103,9 @@ pub(super) fn event(event: &Event<'_>) {
         EventKind::StoreFailed { cause } => {
             log!(ERROR, error = cause, message = "a result was not recorded");
         }
+        EventKind::Learned { limit } => {
+            log!(INFO, headway.learned = %limit, message = "limit learned")
+        }
         EventKind::Reloaded {} => tracing::info!(target: "tower_headway", "policy reloaded"),
         EventKind::ReloadFailed { error } => {
             tracing::error!(target: "tower_headway", %error, "the old policy stays in force");

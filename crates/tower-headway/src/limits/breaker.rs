@@ -115,9 +115,10 @@ impl Shareable for BreakerLimit {}
 
 impl Figured for BreakerLimit {
     type Figures = BreakerFigures;
+    type Common = ();
     const SHARED: bool = false;
 
-    fn new(figures: &Arc<BreakerFigures>, _: Option<Moment>) -> Self {
+    fn new(figures: &Arc<BreakerFigures>, _: Option<Moment>, _: u64, (): &()) -> Self {
         Self {
             figures: figures.clone(),
             counter: Breaker::default(),

@@ -91,9 +91,10 @@ impl Shareable for Slots {
 
 impl Figured for Slots {
     type Figures = SlotFigures;
+    type Common = ();
     const SHARED: bool = true;
 
-    fn new(figures: &Arc<SlotFigures>, _: Option<Moment>) -> Self {
+    fn new(figures: &Arc<SlotFigures>, _: Option<Moment>, _: u64, (): &()) -> Self {
         Self { figures: **figures, taken: 0, taken_by_batch: 0, crowded: false }
     }
 

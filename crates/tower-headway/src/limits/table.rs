@@ -26,11 +26,18 @@ const SWEEP_EVERY: (Duration, Duration) = (Duration::from_secs(60), Duration::fr
 /// A limit whose figures a policy gives.
 pub(crate) trait Figured: Shareable + Sized {
     type Figures: PartialEq + Send + Sync;
+    /// What the limits of one table share.
+    type Common: Default + Send + Sync;
     /// Whether workers that have a ledger share such limits.
     const SHARED: bool;
 
     /// `drained` is when a reload made this limit out of one whose state could not be carried over.
-    fn new(figures: &Arc<Self::Figures>, drained: Option<Moment>) -> Self;
+    fn new(
+        figures: &Arc<Self::Figures>,
+        drained: Option<Moment>,
+        key: u64,
+        common: &Self::Common,
+    ) -> Self;
 
     fn refigure(&mut self, figures: &Arc<Self::Figures>, now: Moment);
 
@@ -45,6 +52,21 @@ pub(crate) trait Figured: Shareable + Sized {
     fn describe(&self, now: Moment, demand: Option<&Demand>, plan: &Plan, status: &mut Status);
 }
 
+/// The digest of a key in a table.
+#[derive(Clone, Copy)]
+pub(crate) enum Key {
+    Own(u64),
+    /// One that several credentials share.
+    Pool(u64),
+}
+
+impl Key {
+    pub(super) fn digest(self) -> u64 {
+        let (Self::Own(digest) | Self::Pool(digest)) = self;
+        digest
+    }
+}
+
 /// The limiter of one key.
 pub(crate) type Keyed<L> = Arc<Limiter<Shared<L>>>;
 
@@ -53,6 +75,7 @@ pub(crate) struct Table<L: Figured> {
     definition: RwLock<Arc<Definition<L::Figures>>>,
     drained: Option<Moment>,
     scheduler: Scheduler,
+    pub(super) common: L::Common,
     limiters: DashMap<u64, Keyed<L>, foldhash::fast::FixedState>,
     /// Most clients only ever use one key, and are spared the map and its lock.
     first: OnceLock<(u64, Keyed<L>)>,
@@ -68,38 +91,33 @@ impl<L: Figured> Table<L> {
     }
 
     #[inline]
-    fn find(&self, key: u64) -> Option<Keyed<L>> {
+    pub(super) fn find(&self, key: u64) -> Option<Keyed<L>> {
         match self.first.get() {
             Some((first, limiter)) if *first == key => Some(limiter.clone()),
             _ => self.limiters.get(&key).map(|limiter| limiter.clone()),
         }
     }
 
-    /// The request's limiter, which is made if need be. `origin` is the digest of its origin.
+    /// The request's limiter, which is made if need be.
     #[inline]
     pub(crate) fn limiter(
         &self,
         request: &Parts,
-        origin: u64,
+        key: Key,
         demand: &Demand,
     ) -> Result<Keyed<L>, Error> {
-        let key = self.keyer.digest(request, origin);
-        let limiter = self.find(key).map_or_else(|| self.make(key, demand), Ok)?;
+        let limiter =
+            self.find(key.digest()).map_or_else(|| self.make(key.digest(), demand), Ok)?;
         if L::SHARED && Fleet::of(&demand.plan).is_some() {
-            self.share(&limiter, request, demand);
+            self.share(&limiter, request, key, demand);
         }
         Ok(limiter)
     }
 
     /// Adds the request's limiter to a claim.
     #[inline]
-    pub(super) fn claim(
-        &self,
-        request: &Parts,
-        origin: u64,
-        claim: &mut Claim,
-    ) -> Result<(), Error> {
-        let limiter = self.limiter(request, origin, &claim.demand)?;
+    pub(super) fn claim(&self, request: &Parts, key: Key, claim: &mut Claim) -> Result<(), Error> {
+        let limiter = self.limiter(request, key, &claim.demand)?;
         if L::SHARED && Fleet::of(&claim.demand.plan).is_some() {
             Tab::add(claim, limiter.clone());
         }
@@ -107,7 +125,7 @@ impl<L: Figured> Table<L> {
         Ok(())
     }
 
-    /// The same for each of some configured limits.
+    /// The same for each of some configured limits. `origin` is the digest of the request's origin.
     #[inline]
     pub(crate) fn claim_all(
         tables: &[Arc<Self>],
@@ -117,15 +135,16 @@ impl<L: Figured> Table<L> {
     ) -> Result<(), Error> {
         tables.iter().try_for_each(|table| {
             claim.takes_turns |= table.keyer.divides();
-            table.claim(request, origin, claim)
+            table.claim(request, Key::Own(table.keyer.digest(request, origin)), claim)
         })
     }
 
-    fn share(&self, limiter: &Keyed<L>, request: &Parts, demand: &Demand) {
+    fn share(&self, limiter: &Keyed<L>, request: &Parts, key: Key, demand: &Demand) {
         let definition = self.definition.read().clone();
+        let pooled = matches!(key, Key::Pool(_));
         let key = || {
             let mut digester = Digester::default().with(definition.id.as_bytes());
-            self.keyer.feed(request, &demand.origin, |piece| digester.add(piece));
+            self.keyer.feed(request, &demand.origin, pooled, |piece| digester.add(piece));
             digester.finish()
         };
         limiter.with(|shared| shared.share_as(digest(&definition.id), key));
@@ -139,8 +158,10 @@ impl<L: Figured> Table<L> {
         let limiter = self.limiters.entry(key).or_insert_with(|| {
             self.len.fetch_add(1, Ordering::Relaxed);
             let definition = self.definition.read();
-            let limit =
-                Shared::new(demand.origin.address(), L::new(&definition.figures, self.drained));
+            let limit = Shared::new(
+                demand.origin.address(),
+                L::new(&definition.figures, self.drained, key, &self.common),
+            );
             Arc::new(Limiter::new(definition.name.clone(), self.scheduler.clone(), limit))
         });
         self.first.get_or_init(|| (key, limiter.clone()));
@@ -266,6 +287,7 @@ impl<L: Figured> Tables<L> {
                 definition: RwLock::new(definition.clone()),
                 drained: replaces.then_some(now),
                 scheduler: scheduler.clone(),
+                common: L::Common::default(),
                 limiters: DashMap::default(),
                 first: OnceLock::new(),
                 len: AtomicUsize::new(0),

@@ -37,13 +37,21 @@ impl Keyer {
         self.key.credential || self.key.tenant || !self.key.headers.is_empty()
     }
 
-    /// Gives `sink` each piece of the request's key.
-    pub(crate) fn feed(&self, request: &Parts, origin: &Origin, mut sink: impl FnMut(&[u8])) {
+    /// Gives `sink` each piece of the request's key. That of a pool has a mark for its credential.
+    pub(crate) fn feed(
+        &self,
+        request: &Parts,
+        origin: &Origin,
+        pooled: bool,
+        mut sink: impl FnMut(&[u8]),
+    ) {
         if !self.key.global {
             origin.feed(&mut sink);
         }
         self.feed_party(request, &mut sink);
-        if self.key.credential {
+        if pooled {
+            sink(b"pool");
+        } else if self.key.credential {
             credential::feed(request, &self.settings, sink);
         }
     }
@@ -64,30 +72,31 @@ impl Keyer {
     /// The request's key in a table, given the digest of its origin.
     #[inline]
     pub(crate) fn digest(&self, request: &Parts, origin: u64) -> u64 {
-        let origin = if self.key.global { 0 } else { origin };
-        if self.divides() || self.key.resource {
-            self.digest_party(request, origin)
-        } else {
-            origin
-        }
+        self.digests(request, origin).0
     }
 
-    fn digest_party(&self, request: &Parts, origin: u64) -> u64 {
-        let mut hasher = digest::hasher();
-        hasher.write_u64(origin);
-        self.feed_party(request, |piece| {
-            hasher.write_usize(piece.len());
-            hasher.write(piece);
-        });
-        if self.key.credential {
-            // A sum, so that their order does not matter.
-            let mut sum = 0_u64;
-            credential::each(request, &self.settings, |piece| {
-                sum = sum.wrapping_add(digest(piece));
+    /// The same, and what it is without the request's credential, if that is a part of it.
+    #[inline]
+    pub(crate) fn digests(&self, request: &Parts, origin: u64) -> (u64, Option<u64>) {
+        let mut party = if self.key.global { 0 } else { origin };
+        if self.key.tenant || self.key.resource || !self.key.headers.is_empty() {
+            let mut hasher = digest::hasher();
+            hasher.write_u64(party);
+            self.feed_party(request, |piece| {
+                hasher.write_usize(piece.len());
+                hasher.write(piece);
             });
-            hasher.write_u64(sum);
+            party = hasher.finish();
         }
-        hasher.finish()
+        if !self.key.credential {
+            return (party, None);
+        }
+        // A sum, so that their order does not matter.
+        let mut sum = None::<u64>;
+        credential::each(request, &self.settings, |piece| {
+            sum = Some(sum.unwrap_or(0).wrapping_add(digest(piece)))
+        });
+        (digest((party, sum)), sum.map(|_| party))
     }
 }
 

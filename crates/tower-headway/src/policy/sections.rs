@@ -79,7 +79,7 @@ section! {
         max_wait(Duration): Duration = secs(300), check::span;
         /// The pause after a throttle that names no wait. Default: off, so backoff applies.
         default_wait(impl Into<Option<Duration>>): Option<Duration> = None, check::or_off(check::positive_span);
-        /// Whether to find a rate from throttles that no quota explains. Default: true.
+        /// Whether to learn a limit from refusals that no quota explains. Default: true.
         adaptive(bool): bool = true;
         /// Whether quotas fill evenly until their reset, so that one need not wait for all of it.
         /// Default: false.

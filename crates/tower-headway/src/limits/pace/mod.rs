@@ -138,9 +138,10 @@ impl Limit for PaceLimit {
 
 impl Figured for PaceLimit {
     type Figures = PaceFigures;
+    type Common = ();
     const SHARED: bool = true;
 
-    fn new(figures: &Arc<PaceFigures>, drained: Option<Moment>) -> Self {
+    fn new(figures: &Arc<PaceFigures>, drained: Option<Moment>, _: u64, (): &()) -> Self {
         let mut pacer = Pacer::new(&figures.spec);
         if let Some(at) = drained {
             pacer.take(&figures.spec, at, figures.spec.capacity(), false);

@@ -1,5 +1,6 @@
 //! Follows what responses say about limits: quota headers, throttles and pauses.
 
+mod pools;
 mod share;
 
 use std::hash::BuildHasher;
@@ -8,15 +9,18 @@ use std::time::Duration;
 
 use foldhash::quality::FixedState;
 use http::request::Parts;
+use http::{HeaderMap, StatusCode};
 use tower_headway_core::headers::Clock;
 use tower_headway_core::headers::Reading;
 use tower_headway_core::quota::{Ask, Reply, Tracker};
 use tower_headway_core::{Cause, Moment, Outcome, Receipt, Verdict};
 
+use self::pools::Pools;
 use super::fleet::Fleet;
-use super::table::{Figured, Table};
-use crate::admission::{Answer, Claim, Demand, Ending, Limit, News, Plan, Reach};
-use crate::status::Status;
+use super::table::{Figured, Key, Keyed, Table};
+use crate::admission::{Answer, Claim, Credential, Demand, Ending, Limit, News, Plan, Reach};
+use crate::origin::Origin;
+use crate::status::{Learned, Status};
 use crate::{Error, EventKind, clock};
 
 /// Longer than any wait that a server means; a pause this long has no known end.
@@ -32,7 +36,9 @@ pub(crate) fn claim(
     claim: &mut Claim,
 ) -> Result<(), Error> {
     let Some(table) = table else { return Ok(()) };
-    table.claim(request, origin, claim)?;
+    let (credential, party) = table.keyer.digests(request, origin);
+    claim.demand.credential = Credential { key: credential, party };
+    table.claim(request, pools::key(table, claim.demand.credential), claim)?;
     for limiter in former.iter().filter_map(|table| table.get(request)) {
         if limiter.with(|shared| shared.limit.is_paused(clock::now())) {
             claim.limiters.push(limiter);
@@ -41,7 +47,12 @@ pub(crate) fn claim(
     Ok(())
 }
 
-pub(crate) struct QuotaLimit(pub(crate) Tracker);
+pub(crate) struct QuotaLimit {
+    pub(crate) tracker: Tracker,
+    pools: Arc<Pools>,
+    /// Its key in the table.
+    key: u64,
+}
 
 #[inline]
 pub(crate) fn ask(demand: &Demand, now: Moment) -> Ask<'_> {
@@ -54,29 +65,54 @@ pub(crate) fn ask(demand: &Demand, now: Moment) -> Ask<'_> {
     }
 }
 
+/// The tracker that a request would use, if it exists.
+pub(crate) fn find(table: &Table<QuotaLimit>, request: &Parts) -> Option<Keyed<QuotaLimit>> {
+    table.find(key(table, request).digest())
+}
+
+pub(crate) fn key(table: &Table<QuotaLimit>, request: &Parts) -> Key {
+    let (key, party) = table.keyer.digests(request, Origin::digest(request));
+    pools::key(table, Credential { key, party })
+}
+
+/// A response from a cache says nothing of the present.
+fn is_cached(headers: &HeaderMap) -> bool {
+    let age = headers
+        .get(http::header::AGE)
+        .and_then(|age| age.to_str().ok()?.trim().parse::<u64>().ok());
+    age.is_some_and(|age| age > 0)
+}
+
+/// Our own jitter must not be what makes a wait too long to sit out.
+fn with_jitter(wait: Duration, plan: &Plan) -> Duration {
+    let jitter = plan.settings.retry.retry_after_jitter.mul_f64(plan.common.random());
+    wait.saturating_add(jitter).min(plan.settings.quota.max_wait.max(wait))
+}
+
 impl QuotaLimit {
     pub(crate) fn is_paused(&self, now: Moment) -> bool {
-        self.0.is_paused(now)
+        self.tracker.is_paused(now)
     }
 
     /// The response's headers as read against `Date`, once the local clock has caused a throttle.
     fn reread(&self, demand: &Demand, answer: &Answer<'_>) -> Option<Reading> {
         let clock = || Clock::new(answer.headers, &clock::wall, Duration::ZERO, false);
-        (!self.0.trusts_local_clock()).then(|| demand.plan.settings.read(answer.headers, &clock()))
+        (!self.tracker.trusts_local_clock())
+            .then(|| demand.plan.settings.read(answer.headers, &clock()))
     }
 }
 
 impl Limit for QuotaLimit {
     fn check(&self, now: Moment, demand: &Demand) -> Verdict {
-        self.0.check(now, &ask(demand, now))
+        self.tracker.check(now, &ask(demand, now))
     }
 
     fn take(&mut self, now: Moment, demand: &Demand, _: bool) -> Receipt {
-        self.0.take(now, &ask(demand, now))
+        self.tracker.take(now, &ask(demand, now))
     }
 
     fn give_back(&mut self, now: Moment, receipt: Receipt, demand: &Demand) {
-        self.0.give_back(receipt, &ask(demand, now));
+        self.tracker.give_back(receipt, &ask(demand, now));
     }
 
     fn settle(
@@ -87,55 +123,55 @@ impl Limit for QuotaLimit {
         ending: &Ending<'_>,
     ) -> News {
         let (nothing, reread);
+        let unanswered = |reading| Reply {
+            outcome: Outcome::Unknown,
+            reading,
+            wait: None,
+            named: None,
+            unavailable: false,
+            repeated: demand.history.throttled_before || demand.history.failed_before,
+            passed_over: demand.history.passed_over,
+            cost: Some(demand.cost),
+        };
         let reply = match ending {
-            Ending::Answered(answer) => {
-                reread = self.reread(demand, answer);
-                let reading = reread.as_ref().unwrap_or(answer.reading);
-                let outcome = answer.assessment.outcome;
-                let wait = answer.assessment.pause();
-                let jitter = || {
-                    demand
-                        .plan
-                        .settings
-                        .retry
-                        .retry_after_jitter
-                        .mul_f64(demand.plan.common.random())
-                };
-                let wait = wait.map(|wait| wait.max(reading.retry_after().unwrap_or_default()));
-                // Our own jitter must not be what makes a wait too long to sit out.
-                let max_wait = demand.plan.settings.quota.max_wait;
-                let wait = wait.map(|wait| {
-                    wait.saturating_add(jitter()).min(if wait <= max_wait {
-                        max_wait
-                    } else {
-                        Duration::MAX
-                    })
-                });
-                Reply { outcome, reading, wait, cost: answer.cost }
-            }
             Ending::Failed { sent: false, .. } => {
-                self.0.give_back(receipt, &ask(demand, now));
+                self.tracker.give_back(receipt, &ask(demand, now));
                 return News::default();
             }
-            Ending::Failed { sent: true, .. } | Ending::Abandoned => {
-                nothing = Reading::default();
+            Ending::Answered(answer) if !is_cached(answer.headers) => {
+                reread = self.reread(demand, answer);
+                let reading = reread.as_ref().unwrap_or(answer.reading);
+                let named = answer
+                    .assessment
+                    .pause()
+                    .map(|wait| wait.max(reading.retry_after().unwrap_or_default()));
+                self.pools.hear(now, receipt.at(), demand.credential, self.key, reading.quotas());
                 Reply {
-                    outcome: Outcome::Unknown,
-                    reading: &nothing,
-                    wait: None,
-                    cost: Some(demand.cost),
+                    outcome: answer.assessment.outcome,
+                    wait: named.map(|wait| with_jitter(wait, &demand.plan)),
+                    named,
+                    unavailable: answer.status == StatusCode::SERVICE_UNAVAILABLE,
+                    cost: answer.cost,
+                    ..unanswered(reading)
                 }
             }
+            _ => {
+                nothing = Reading::default();
+                unanswered(&nothing)
+            }
         };
-        let change = self.0.settle(now, receipt, &ask(demand, now), &reply);
+        let change = self.tracker.settle(now, receipt, &ask(demand, now), &reply);
         let paused = change.paused.map(|pause| EventKind::Paused {
             duration: Some(pause).filter(|pause| *pause < ENDLESS),
         });
         let low = change.low.into_iter().map(|quota| EventKind::QuotaLow { quota });
+        let learned = change
+            .learned
+            .map(|belief| EventKind::Learned { limit: Learned { belief, partial: false } });
         News {
             reach: if change.upheaval { Reach::All } else { Reach::Next },
             excused: change.excused,
-            events: paused.into_iter().chain(low).collect(),
+            events: paused.into_iter().chain(low).chain(learned).collect(),
         }
     }
 
@@ -144,41 +180,56 @@ impl Limit for QuotaLimit {
         let ask = ask(demand, Moment::default());
         // Seeded alike in every run, since lines are reviewed in the order of their numbers.
         FixedState::default().hash_one((
-            self.0.line(&ask),
+            self.tracker.line(&ask),
+            self.tracker.covering(&ask),
             ask.rules.reserve,
             ask.rules.share.to_bits(),
             ask.rules.spread_below.map(f64::to_bits),
         ))
     }
 
+    /// Any request may come to count against a cap that is yet to be learned.
+    fn is_slot(&self, _: Receipt) -> bool {
+        true
+    }
+
+    fn set_lent(&mut self, receipt: Receipt, _: &Demand, lent: bool) {
+        self.tracker.set_lent(receipt, lent);
+    }
+
     fn expect_pause(&mut self, now: Moment, wait: Duration) {
-        self.0.pause_until(now, now + wait, Cause::Paused);
+        self.tracker.pause_until(now, now + wait, Cause::Paused);
     }
 
     fn has_shut(&self, granted: Moment, now: Moment) -> bool {
-        self.0.was_paused_since(granted, now)
+        self.tracker.was_paused_since(granted, now)
     }
 }
 
 impl Figured for QuotaLimit {
     /// Its rules come with each request, since routes that differ in them still share a pause.
     type Figures = ();
+    type Common = Arc<Pools>;
     const SHARED: bool = true;
 
-    fn new(_: &Arc<()>, _: Option<Moment>) -> Self {
-        Self(Tracker::default())
+    fn new(_: &Arc<()>, _: Option<Moment>, key: u64, pools: &Arc<Pools>) -> Self {
+        Self { tracker: Tracker::default(), pools: pools.clone(), key }
     }
 
     fn refigure(&mut self, _: &Arc<()>, _: Moment) {}
 
     fn is_idle(&self, now: Moment, plan: &Plan) -> bool {
-        self.0.is_idle(now, plan.settings.keys.idle)
+        self.tracker.is_idle(now, plan.settings.keys.idle)
     }
 
     fn describe(&self, now: Moment, demand: Option<&Demand>, plan: &Plan, status: &mut Status) {
-        status.quotas = self.0.quotas(now, demand.map(|demand| demand.shape));
-        status.paused_for =
-            self.0.paused_until(now, &plan.settings.quota_rules).map(|until| until.since(now));
-        status.learned_rate = self.0.learned_rate();
+        status.quotas = self.tracker.quotas(now, demand.map(|demand| demand.shape));
+        status.paused_for = self
+            .tracker
+            .paused_until(now, &plan.settings.quota_rules)
+            .map(|until| until.since(now));
+        status.set_learned(
+            self.tracker.belief(now).map(|(belief, partial)| Learned { belief, partial }),
+        );
     }
 }

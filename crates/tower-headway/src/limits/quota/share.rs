@@ -32,12 +32,12 @@ impl QuotaLimit {
                 None => Fact::Unreported(if charged { draw.cost } else { 0 }),
             },
         };
-        self.0.draws(&ask(demand, sent)).into_iter().flatten().map(note).collect()
+        self.tracker.draws(&ask(demand, sent)).into_iter().flatten().map(note).collect()
     }
 
     /// Ends the pause for all workers, and lets a probe test each quota.
     pub(crate) fn clearances(&self, key: &str, now: Moment, demand: &Demand) -> Vec<Note> {
-        let quotas = self.0.draws(&ask(demand, now)).into_iter().flatten();
+        let quotas = self.tracker.draws(&ask(demand, now)).into_iter().flatten();
         let keys = quotas.map(|draw| quota_key(key, &draw)).chain([pause_key(key)]);
         keys.map(|key| Note { key, fact: Fact::Cleared }).collect()
     }
@@ -55,20 +55,20 @@ impl Shareable for QuotaLimit {
                 draw.cost,
             )
         };
-        match self.0.draws(&ask(demand, now)) {
+        match self.tracker.draws(&ask(demand, now)) {
             Some(draws) => [pause].into_iter().chain(draws.into_iter().map(quota)).collect(),
             None => vec![pause, Want::new(route_key(key, demand), Kind::Route, 1)],
         }
     }
 
     fn group(&self, demand: &Demand) -> u64 {
-        let unknown = self.0.line(&ask(demand, Moment::default())) == Tracker::UNKNOWN_LINE;
+        let unknown = self.tracker.line(&ask(demand, Moment::default())) == Tracker::UNKNOWN_LINE;
         digest((self.line(demand), unknown.then(|| demand.shape.id())))
     }
 
     /// With no quota, all that is asked is whether there is a pause.
     fn terms(&self, now: Moment, demand: &Demand) -> Option<Terms> {
-        let free = self.0.draws(&ask(demand, now))?.is_empty();
+        let free = self.tracker.draws(&ask(demand, now))?.is_empty();
         free.then_some(Terms { cost: 1, most: u32::MAX.into(), life: LEASE })
     }
 
@@ -95,7 +95,7 @@ impl Shareable for QuotaLimit {
             });
         }
         if Tracker::went_blind(receipt)
-            && let Some(draws) = self.0.draws(&ask(demand, now))
+            && let Some(draws) = self.tracker.draws(&ask(demand, now))
         {
             let calls_left = |draw: &&Draw| {
                 draw.report.map_or(u64::MAX, |report| report.left / draw.cost.max(1))

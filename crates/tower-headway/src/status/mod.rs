@@ -1,11 +1,15 @@
 //! The answers that a [`Handle`](crate::Handle) gives.
 
+mod learned;
+
 use std::time::Duration;
 
 use serde::Serialize;
 use tower_headway_core::breaker::BreakerState;
 use tower_headway_core::duration;
 use tower_headway_core::headers::ReportedQuota;
+
+pub use self::learned::Learned;
 
 /// The state of some limits. What they do not have, or have not yet seen a request for, is `None`.
 #[derive(Clone, Debug, Default, Serialize)]
@@ -19,7 +23,9 @@ pub struct Status {
     )]
     pub(crate) paused_for: Option<Duration>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub(crate) learned_rate: Option<f64>,
+    learned_rate: Option<f64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    learned: Option<Learned>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) breaker: Option<BreakerState>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -39,7 +45,17 @@ impl Status {
         self.paused_for
     }
 
-    /// The rate a second that bare throttles have taught.
+    pub(crate) fn set_learned(&mut self, learned: Option<Learned>) {
+        (self.learned, self.learned_rate) =
+            (learned, learned.and_then(|learned| learned.per_second()));
+    }
+
+    /// The limit that refusals have taught.
+    pub fn learned(&self) -> Option<Learned> {
+        self.learned
+    }
+
+    /// That limit in calls a second, unless it is one on calls at once.
     pub fn learned_rate(&self) -> Option<f64> {
         self.learned_rate
     }
@@ -95,6 +111,12 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
+    pub(crate) fn learned_policy(&self) -> String {
+        learned::policy(
+            self.keys.iter().filter_map(|key| Some((key.origin(), key.status.learned?))),
+        )
+    }
+
     /// How many requests are waiting.
     pub fn queued(&self) -> usize {
         self.queued

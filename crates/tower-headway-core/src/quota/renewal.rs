@@ -1,0 +1,146 @@
+//! How a reported quota comes back, so that it can be used without waiting for reports.
+//!
+//! A report is as old as its call is slow, and its reset is rounded. But while nobody else spends the
+//! quota, our own record is enough: no kind of window is overfull if no span of its length holds more
+//! than its limit. One probe after a reset tells whether the window may be filled at once, or frees its
+//! room bit by bit and must be filled evenly.
+
+use std::time::Duration;
+
+use super::sends::Sends;
+use crate::Moment;
+
+const SECOND: Duration = Duration::from_secs(1);
+/// After a sign of another consumer, we rely on reports alone for this many windows. It doubles
+/// each time that our record has cost a refusal.
+const DISTRUST: u32 = 10;
+/// What each refusal adds to the gap of an even pace, and the most that they may add in all.
+const WIDENING: (f64, f64) = (1.05, 1.5);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Manner {
+    #[default]
+    Unknown,
+    /// A request's room is free a window after it, at the latest.
+    InFull,
+    /// It comes back gradually. The figure is how much wider than even we have to space requests.
+    Gradually(f64),
+}
+
+/// One report, as far as this cares.
+pub(super) struct Word {
+    pub(super) now: Moment,
+    pub(super) sent: Moment,
+    pub(super) limit: u64,
+    pub(super) left: u64,
+    pub(super) reset: Option<Duration>,
+    pub(super) window: Option<Duration>,
+    /// Whether its request went to see what a reset has freed.
+    pub(super) tests_reset: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Renewal {
+    pub(super) sends: Sends,
+    /// The window's length: as stated, or else the longest reset so far.
+    length: Duration,
+    manner: Manner,
+    /// The last reset, dated from its request.
+    not_before: Moment,
+    trusted_from: Moment,
+    mistakes: u32,
+}
+
+impl Renewal {
+    pub(super) fn length(&self) -> Duration {
+        self.length.max(SECOND)
+    }
+
+    /// The time that a request may take to be counted.
+    pub(super) fn transit(&self) -> Duration {
+        (self.length() / 20).min(SECOND)
+    }
+
+    pub(super) fn note_sent(&mut self, now: Moment, count: u64) {
+        self.sends.add(now, count, self.length());
+    }
+
+    pub(super) fn is_gradual(&self) -> bool {
+        matches!(self.manner, Manner::Gradually(_))
+    }
+
+    fn gap(&self, capacity: u64, widening: f64) -> Duration {
+        // A window that slides by estimate needs one request's room to spare.
+        (self.length() + self.transit())
+            .mul_f64(widening / capacity.saturating_sub(1).max(1) as f64)
+    }
+
+    /// When our own record has room for `need` of `capacity`, if it can be relied on.
+    pub(super) fn opens(&self, need: u64, capacity: u64) -> Option<Moment> {
+        let room =
+            self.sends.last_beyond(capacity.checked_sub(need)?) + self.length() + self.transit();
+        match self.manner {
+            Manner::Unknown => None,
+            Manner::InFull => Some(room.max(self.not_before)),
+            Manner::Gradually(widening) => {
+                let gap = self.gap(capacity, widening).saturating_mul(need.try_into().ok()?);
+                Some(room.max(self.sends.last_beyond(0) + gap))
+            }
+        }
+    }
+
+    pub(super) fn hear(&mut self, word: &Word) {
+        let whole_seconds =
+            |reset: Duration| Duration::from_secs(reset.as_secs_f64().ceil() as u64);
+        let Some(length) =
+            word.window.or(word.reset.map(|reset| self.length.max(whole_seconds(reset))))
+        else {
+            return;
+        };
+        self.length = length;
+        // A reset that is a whole window away adds nothing to our record but its rounding.
+        let sooner = word.reset.filter(|reset| whole_seconds(*reset) < self.length());
+        self.not_before = sooner.map_or(Moment::default(), |reset| word.sent + reset);
+
+        let used = word.limit.saturating_sub(word.left);
+        let ours_in = |windows| {
+            used <= self
+                .sends
+                .since(word.sent - self.length().saturating_mul(windows) - self.transit())
+        };
+        let (in_one, in_two) = (ours_in(1), ours_in(2));
+        if !in_two || (!in_one && self.manner == Manner::InFull) {
+            self.distrust(word.now);
+        } else if word.tests_reset
+            && self.manner == Manner::Unknown
+            && word.now >= self.trusted_from
+        {
+            let freed_little =
+                word.left < word.limit / 2 && word.reset >= Some(self.length().mul_f64(0.9));
+            self.manner =
+                if freed_little || !in_one { Manner::Gradually(1.0) } else { Manner::InFull };
+        }
+    }
+
+    /// Notes the refusal of a request that went on our record's word.
+    pub(super) fn refused(&mut self, now: Moment, wait: Option<Duration>, limit: u64) {
+        // We were only a little early if room is only a request or two away.
+        let is_near = wait < Some(self.gap(limit, WIDENING.1) * 2 + SECOND * 2);
+        match self.manner {
+            Manner::InFull if is_near => self.manner = Manner::Gradually(1.0),
+            Manner::Gradually(widening) if is_near && widening < WIDENING.1 => {
+                self.manner = Manner::Gradually(widening * WIDENING.0);
+            }
+            Manner::Unknown => {}
+            _ => {
+                self.mistakes = self.mistakes.saturating_add(1);
+                self.distrust(now);
+            }
+        }
+    }
+
+    fn distrust(&mut self, now: Moment) {
+        self.manner = Manner::Unknown;
+        self.trusted_from = now + self.length().saturating_mul(DISTRUST << self.mistakes.min(16));
+    }
+}
