@@ -1,4 +1,4 @@
-use tower_headway::{ErrorKind, RequestBody};
+use tower_headway::{ErrorKind, Overrides, RequestBody};
 
 use crate::journal::{JOURNAL, keyed, letters};
 use crate::support::*;
@@ -7,7 +7,7 @@ both! {
     async fn what_runs_out_of_attempts_or_is_unsafe_to_repeat_is_kept(stack) {
         let cases = [
             (item(0), 503, Some(("attempts-exhausted", 5, true))),
-            (post("/a"), 429, Some(("attempts-exhausted", 5, false))),
+            (post("/a").with(Overrides::new().max_attempts(5)), 429, Some(("attempts-exhausted", 5, false))),
             (post("/a"), 500, Some(("unsafe-to-repeat", 1, true))),
             (keyed("k"), 500, Some(("unsafe-to-repeat", 1, true))),
             (post("/a"), 400, None),

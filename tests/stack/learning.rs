@@ -124,15 +124,17 @@ async fn an_unknown_rate_is_found_quickly_whatever_the_burst() {
 }
 
 both! {
-    async fn a_learned_rate_starts_with_a_throttle_and_stays_within_the_configured_one(stack) {
+    async fn a_learned_rate_takes_several_throttles_and_stays_within_the_configured_one(stack) {
         let upstream = Upstream::new(|n| status(if n == 50 { 429 } else { 200 }));
         let client = stack.over(&upstream, "pace = [{ rate = '10/s' }]");
-        client.job(50, 8, item).await;
+        client.job(100, 8, item).await;
         assert_eq!(client.handle().status(&item(0)).learned_rate(), None);
-        client.job(20, 8, item).await;
+
+        let upstream = Upstream::api(&api([Limiter::token_bucket(5, secs(1), 5)]));
+        let client = stack.over(&upstream, "pace = [{ rate = '10/s' }]");
+        client.job(300, 8, item).await;
         assert!(client.handle().status(&item(0)).learned_rate().is_some());
-        client.job(500, 8, item).await;
-        assert!(least_gap(&upstream.times()) >= 95 && upstream.elapsed() < 60_000, "{} ms", upstream.elapsed());
+        assert!(least_gap(&upstream.times()) >= 95 && upstream.elapsed() < 70_000, "{} ms", upstream.elapsed());
     }
 
     async fn a_spent_route_does_not_hold_up_another(stack) {

@@ -43,7 +43,7 @@ both! {
         assert!(nested(stack, &slow(), "", 4).await < 4000);
         assert!(nested(stack, &slow(), "pace.rate = '5/s'", 8).await < 16_500);
         assert!(nested(stack, &slow(), "concurrency.max = 1", 8).await < 45_000);
-        assert!(nested(stack, &Upstream::api(&quota), "", 8).await < 400_000);
+        assert!(nested(stack, &Upstream::api(&quota), "", 8).await < 200_000);
     }
 
     async fn a_crowd_of_unpolled_calls_delays_another_by_milliseconds(stack) {

@@ -1,6 +1,7 @@
 //! The layers' behaviour, seen from outside. Time is paused unless a test uses sockets.
 
 mod admission;
+mod algorithms;
 mod batch;
 mod bodies;
 mod breaker;
@@ -9,6 +10,7 @@ mod classify;
 mod clients;
 mod crash;
 mod dead_letters;
+mod downtime;
 mod fleet;
 mod grpc;
 mod journal;
@@ -18,6 +20,7 @@ mod neighbours;
 mod observing;
 mod outages;
 mod pace;
+mod plain_loop;
 mod policy;
 mod presets;
 mod priority;
@@ -32,5 +35,6 @@ mod servers;
 mod simulation;
 mod sockets;
 mod stores;
+mod strays;
 mod support;
 mod writes;

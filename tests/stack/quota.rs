@@ -59,10 +59,10 @@ both! {
         assert_eq!(upstream.times(), [0, 10, 20, 20, 20]);
     }
 
-    async fn a_slow_first_probe_holds_the_others_for_a_second(stack) {
+    async fn a_slow_first_probe_is_followed_in_doublings(stack) {
         let upstream = Upstream::new(|_| status(200).after(secs(30)));
         stack.over(&upstream, "").all((0..4).map(item)).await;
-        assert_eq!(upstream.times(), [0, 1000, 1000, 1000]);
+        assert_eq!(upstream.times(), [0, 500, 500, 600]);
     }
 
     async fn an_error_without_headers_is_not_taken_for_an_api_without_limits(stack) {

@@ -25,8 +25,8 @@ async fn the_retry_layer_alone_keeps_deadlines_and_timeouts() {
 }
 
 both! {
-    async fn throttles_server_errors_and_network_errors_are_retried_and_nothing_else(stack) {
-        for (code, attempts) in [(429, 5), (500, 5), (502, 5), (503, 5), (504, 5), (400, 1), (403, 1), (404, 1), (501, 1), (301, 1), (0, 5)] {
+    async fn passing_failures_and_network_errors_are_retried_and_nothing_else(stack) {
+        for (code, attempts) in [(408, 5), (421, 5), (425, 5), (500, 5), (502, 5), (503, 5), (504, 5), (520, 5), (524, 5), (529, 5), (400, 1), (403, 1), (404, 1), (501, 1), (301, 1), (0, 5)] {
             let upstream = Upstream::new(move |_| if code == 0 { broken("reset") } else { status(code) });
             assert_eq!((stack.over(&upstream, "").status(item(0)).await, upstream.count()), (code, attempts));
         }
@@ -71,15 +71,21 @@ both! {
 
     async fn the_budget_stops_a_storm_but_throttles_do_not_drain_it(stack) {
         let upstream = Upstream::new(|_| status(503));
-        let replies = stack.over(&upstream, "breaker.enabled = false").all((0..2000).map(item)).await;
+        let replies = stack.over(&upstream, "breaker.enabled = false\nretry.budget = 0.2").all((0..2000).map(item)).await;
         assert!(replies == [503; 2000] && upstream.count() < 2000 * 3 / 2, "{} attempts", upstream.count());
+
+        // Unless it is set, it delays retries and drops none.
+        let upstream = Upstream::new(|_| status(500));
+        stack.over(&upstream, "breaker.enabled = false").all((0..2000).map(item)).await;
+        let early = upstream.times().partition_point(|at| *at < 20_000);
+        assert!(early < 2000 * 3 / 2 && upstream.count() == 2000 * 5, "{early} of {}", upstream.count());
 
         let upstream = Upstream::new(|n| if n < 2000 { status(429).header("retry-after", 1).after(secs(2)) } else { status(200) });
         assert_eq!(stack.over(&upstream, "").all((0..2000).map(item)).await, [200; 2000]);
     }
 
     async fn an_option_turns_the_last_response_into_an_error(stack) {
-        let client = stack.over(&Upstream::new(|_| status(429).header("retry-after", 2)), "retry.error_when_exhausted = true");
+        let client = stack.over(&Upstream::new(|_| status(429).header("retry-after", 2)), "retry = { error_when_exhausted = true, max_attempts = 5 }");
         let error = client.send(post("/pay")).await.unwrap_err();
         assert_eq!((error.kind(), error.retry_after(), error.may_have_been_applied()), (ErrorKind::Exhausted, Some(secs(2)), false));
         assert_eq!(error.attempts().unwrap().as_slice().len(), 5);

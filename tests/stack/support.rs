@@ -343,13 +343,31 @@ impl Upstream {
     }
 
     pub(crate) fn api(api: &Api) -> Self {
+        Self::working(api, Duration::ZERO)
+    }
+
+    /// An API that takes `work` longer over each request that it accepts.
+    pub(crate) fn working(api: &Api, work: Duration) -> Self {
         let api = api.clone();
         Self::raw(move |_, request| {
             let answer = api.clone().oneshot(request);
-            answer.map(|answer| Script {
+            answer.map(move |answer| Script {
+                delay: work * answer.as_ref().is_ok_and(|ok| ok.status().is_success()).into(),
                 answer: answer.map(|response| response.map(erase)).map_err(Into::into),
-                delay: Duration::ZERO,
             })
+        })
+    }
+
+    /// Works on `cap` requests at once, for a second or so each, and gives others the `refusal`.
+    pub(crate) fn capped(cap: usize, refusal: MakeScript) -> Self {
+        let slots = Arc::new(tokio::sync::Semaphore::new(cap));
+        Self::raw(move |n, _| {
+            let slot = slots.clone().try_acquire_owned();
+            async move {
+                let Ok(_slot) = slot else { return refusal().after(ms(50)) };
+                sleep(ms(800 + n as u64 * 97 % 401)).await;
+                status(200)
+            }
         })
     }
 

@@ -50,7 +50,8 @@ async fn an_outer_retry_layer_hears_that_an_inner_attempt_may_have_been_applied(
     let upstream = Upstream::new(|n| if n == 0 { broken("reset") } else { status(429) });
     let inner = tower_headway::HeadwayLayer::new(Policy::from_toml(HONOURED).unwrap())
         .layer(upstream.clone());
-    Client::new(RetryLayer::default().layer(inner)).status(post("/pay")).await;
+    let pay = post("/pay").with(Overrides::new().max_attempts(5));
+    Client::new(RetryLayer::default().layer(inner)).status(pay).await;
     assert_eq!(upstream.count(), 5);
 }
 

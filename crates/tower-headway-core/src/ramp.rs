@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use crate::Moment;
 
+/// A request that may fail for its own sake says little as a probe, so others may go this much sooner.
+pub(crate) const HEAD_START: Duration = Duration::from_millis(5);
 /// After this many doublings it holds nobody back.
 const DOUBLINGS: u32 = 12;
 

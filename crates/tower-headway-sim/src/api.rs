@@ -1,4 +1,4 @@
-use std::ops::RangeInclusive;
+use std::ops::{Range, RangeInclusive};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -47,6 +47,12 @@ impl ApiBuilder {
     /// Makes each request go wrong with this `chance`, from 0 to 1.
     pub fn fault(mut self, chance: f64, fault: Fault) -> Self {
         self.setup.faults.push((chance, fault));
+        self
+    }
+
+    /// Makes every request go wrong that is sent in this `span` of time after the API starts.
+    pub fn outage(mut self, span: Range<Duration>, fault: Fault) -> Self {
+        self.setup.outages.push((span, fault));
         self
     }
 
@@ -122,6 +128,7 @@ impl Api {
             setup: Setup {
                 limiters: Vec::new(),
                 faults: Vec::new(),
+                outages: Vec::new(),
                 honors_keys: false,
                 reports_limits: false,
                 handler: Arc::new(|request| {
@@ -172,7 +179,7 @@ impl Api {
             let (least, most) = state.setup.latency.clone().into_inner();
             let round_trip = least + most.saturating_sub(least).mul_f64(state.random.random());
             let there = round_trip.mul_f64(state.random.random_range(0.25..0.75));
-            (state.draw_fault(), there, round_trip - there)
+            (state.draw_fault(self.started.elapsed()), there, round_trip - there)
         };
         if fault == Some(Fault::RefuseConnection) {
             return Err(io::ErrorKind::ConnectionRefused.into());

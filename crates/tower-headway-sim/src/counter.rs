@@ -11,6 +11,8 @@ pub(crate) enum Algorithm {
         aligned: bool,
     },
     Sliding,
+    /// Aligned windows, in each of which a falling part of the last one's count still counts.
+    SlidingCounter,
     Bucket {
         burst: f64,
     },
@@ -33,6 +35,9 @@ pub(crate) struct Counter {
     /// The start of the window, or when the bucket last leaked.
     since: f64,
     carried: f64,
+    /// A sliding counter's last window, and how much of that still counts.
+    last: f64,
+    lingering: f64,
     log: VecDeque<(f64, f64)>,
 }
 
@@ -49,6 +54,14 @@ impl Counter {
                 let skipped = boundary > self.since + window * 1.5;
                 self.carried = if skipped { limit } else { (limit - self.used).max(0.0) };
                 (self.used, self.since) = (0.0, boundary);
+            }
+            Algorithm::SlidingCounter => {
+                if ended {
+                    let skipped = boundary > self.since + window * 1.5;
+                    self.last = if skipped { 0.0 } else { self.used };
+                    (self.used, self.since) = (0.0, boundary);
+                }
+                self.lingering = self.last * (1.0 - (now - self.since) / window);
             }
             Algorithm::Sliding => {
                 while let Some((_, cost)) =
@@ -73,7 +86,7 @@ impl Counter {
     }
 
     pub(crate) fn remaining(&self, figures: Figures) -> f64 {
-        (self.capacity(figures) - self.used + 1e-3).floor().max(0.0)
+        (self.capacity(figures) - self.used - self.lingering + 1e-3).floor().max(0.0)
     }
 
     pub(crate) fn charge(&mut self, figures: Figures, now: f64, cost: f64) {
@@ -90,7 +103,9 @@ impl Counter {
     /// Seconds until the reset that headers report. For a bucket that is "full again".
     pub(crate) fn reset_in(&self, figures: Figures, now: f64) -> f64 {
         match figures.algorithm {
-            Algorithm::Fixed { .. } | Algorithm::CarryOver => self.since + figures.window - now,
+            Algorithm::Fixed { .. } | Algorithm::CarryOver | Algorithm::SlidingCounter => {
+                self.since + figures.window - now
+            }
             Algorithm::Sliding => self.log.front().map_or(0.0, |(at, _)| at + figures.window - now),
             Algorithm::Bucket { .. } => self.used * figures.window / figures.limit,
             Algorithm::Concurrency => 0.0,
@@ -102,6 +117,21 @@ impl Counter {
         match figures.algorithm {
             Algorithm::Bucket { burst } => {
                 (self.used + cost - burst) * figures.window / figures.limit
+            }
+            Algorithm::SlidingCounter if self.used + cost <= figures.limit => {
+                (self.used + self.lingering + cost - figures.limit) / self.last * figures.window
+            }
+            Algorithm::SlidingCounter => {
+                let excess = (self.used + cost - figures.limit) / self.used.max(1.0);
+                self.reset_in(figures, now) + excess * figures.window
+            }
+            Algorithm::Sliding => {
+                let mut excess = self.used + cost - figures.limit;
+                let frees_enough = self.log.iter().find(|(_, cost)| {
+                    excess -= cost;
+                    excess <= EPSILON
+                });
+                frees_enough.map_or(0.0, |(at, _)| at + figures.window - now)
             }
             _ => self.reset_in(figures, now),
         }

@@ -19,6 +19,7 @@ pub struct Limiter {
     pub(crate) headers: Headers,
     /// The chance that a refusal has `Retry-After`.
     pub(crate) retry_after: f64,
+    pub(crate) counts_refusals: bool,
     pub(crate) applies: Of<bool>,
     pub(crate) key: Of<String>,
     pub(crate) cost: Of<u32>,
@@ -42,6 +43,7 @@ impl Limiter {
             },
             headers: Headers::None,
             retry_after: 0.0,
+            counts_refusals: false,
             applies: Arc::new(|_| true),
             key: Arc::new(|_| String::new()),
             cost: Arc::new(|_| 1),
@@ -64,6 +66,12 @@ impl Limiter {
         Self::new(Algorithm::Sliding, limit, window)
     }
 
+    /// `limit` in a window that slides by estimate: this window of the clock, and a falling part of
+    /// the last. Its reset is the end of this one, as if it were fixed.
+    pub fn sliding_counter(limit: u32, window: Duration) -> Self {
+        Self::new(Algorithm::SlidingCounter, limit, window)
+    }
+
     /// A bucket of `burst` that gains `refill` in each `period`. Its reset is when it is full again.
     pub fn token_bucket(refill: u32, period: Duration, burst: u32) -> Self {
         Self::new(Algorithm::Bucket { burst: burst.into() }, refill, period)
@@ -82,6 +90,12 @@ impl Limiter {
     /// Puts `Retry-After` on its refusals.
     pub fn retry_after(self) -> Self {
         Self { retry_after: 1.0, ..self }
+    }
+
+    /// Charges the requests that it refuses too. It has no effect on a limit of concurrency.
+    pub fn counts_refusals(self) -> Self {
+        let counts_refusals = !matches!(self.figures.algorithm, Algorithm::Concurrency);
+        Self { counts_refusals, ..self }
     }
 
     /// Counts only the requests for which `applies` holds.

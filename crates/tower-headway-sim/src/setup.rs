@@ -1,5 +1,8 @@
 //! What an API is made of.
 
+use std::ops::{Range, RangeInclusive};
+use std::time::Duration;
+
 use http::Response;
 
 use crate::Limiter;
@@ -25,8 +28,9 @@ pub enum Fault {
 pub(crate) struct Setup {
     pub(crate) limiters: Vec<Limiter>,
     pub(crate) faults: Vec<(f64, Fault)>,
+    pub(crate) outages: Vec<(Range<Duration>, Fault)>,
     pub(crate) honors_keys: bool,
     pub(crate) reports_limits: bool,
     pub(crate) handler: Of<Response<String>>,
-    pub(crate) latency: std::ops::RangeInclusive<std::time::Duration>,
+    pub(crate) latency: RangeInclusive<Duration>,
 }

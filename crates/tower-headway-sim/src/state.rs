@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::hash::{DefaultHasher, Hash, Hasher};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, Method, Request, Response};
@@ -77,7 +78,10 @@ impl State {
         Self { setup, stats, random, injected, counters, applied, answered_keys, in_flight: 0 }
     }
 
-    pub(crate) fn draw_fault(&mut self) -> Option<Fault> {
+    pub(crate) fn draw_fault(&mut self, age: Duration) -> Option<Fault> {
+        if let Some((_, fault)) = self.setup.outages.iter().find(|(span, _)| span.contains(&age)) {
+            return Some(*fault);
+        }
         let mut faults = self.setup.faults.iter();
         self.injected.pop_front().or_else(|| {
             faults
@@ -115,11 +119,9 @@ impl State {
             if refusal.is_none() && counter.remaining(limiter.figures) < *cost {
                 let response = refusal.insert((limiter.refusal)(request));
                 if self.random.random::<f64>() < limiter.retry_after {
-                    append(
-                        response.headers_mut(),
-                        "retry-after",
-                        whole(counter.room_in(limiter.figures, now, *cost)).max(1),
-                    );
+                    let needed = if limiter.counts_refusals { cost * 2.0 } else { *cost };
+                    let wait = whole(counter.room_in(limiter.figures, now, needed)).max(1);
+                    append(response.headers_mut(), "retry-after", wait);
                 }
             }
         }
@@ -131,7 +133,7 @@ impl State {
                 continue;
             };
             let figures = limiter.figures;
-            if refusal.is_none() {
+            if refusal.is_none() || limiter.counts_refusals {
                 counter.charge(figures, now, *cost);
             }
             let (limit, remaining, reset_in) = (

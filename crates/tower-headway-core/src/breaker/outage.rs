@@ -20,8 +20,10 @@ pub const USUAL_WAIT: Duration = Duration::from_secs(60);
 /// How long an origin that has never answered is waited for: as long as a plain retry loop tries.
 /// It is more likely a wrong address than an outage.
 const STRANGER_WAIT: Duration = Duration::from_secs(17);
-/// Only routes that have failed are held, until this many have.
+/// Only routes that have failed are held, until this many have. Then all are, but for a few whose
+/// last request succeeded.
 const MOST_ROUTES: usize = 8;
+const SOUND_ROUTES: usize = 4;
 /// For this long after closing, it opens again on the word of calls that had failed before.
 const WARY: Duration = Duration::from_secs(10);
 
@@ -32,6 +34,8 @@ pub struct Patience {
     pub since: Moment,
     /// What its policy says, if anything.
     pub most: Option<Duration>,
+    /// Whether an attempt of it has failed.
+    pub has_failed: bool,
 }
 
 /// Whether one server is down.
@@ -39,6 +43,8 @@ pub struct Patience {
 pub struct Health {
     has_answered: bool,
     in_flight: u32,
+    /// Marks of routes whose last request succeeded, the latest first.
+    sound: [u16; SOUND_ROUTES],
     // Boxed, so that a healthy key stays small.
     trouble: Option<Box<Trouble>>,
     recovery: Option<Box<(Moment, Ramp)>>,
@@ -71,14 +77,21 @@ impl Down {
         if rules.wait && last.since(self.since) > USUAL_WAIT {
             return last + rules.open_for;
         }
-        last + (PROBE_GAPS.0 * (1 << self.probes.min(8))).min(PROBE_GAPS.1)
+        // Steps of the golden ratio never fall in with a server that goes up and down.
+        let part = 0.6 + 0.4 * (1.0 - (f64::from(self.probes) * 0.618).fract());
+        last + (PROBE_GAPS.0 * (1 << self.probes.min(8))).min(PROBE_GAPS.1).mul_f64(part)
     }
+}
+
+fn mark(route: u64) -> u16 {
+    (route as u16).max(1)
 }
 
 impl Health {
     fn down_for(&self, route: u64) -> Option<(&Trouble, Down)> {
         let trouble = self.trouble.as_deref()?;
-        let covered = trouble.routes.len() >= MOST_ROUTES || trouble.routes.contains(&route);
+        let covered = trouble.routes.contains(&route)
+            || (trouble.routes.len() >= MOST_ROUTES && !self.sound.contains(&mark(route)));
         trouble.down.filter(|_| covered).map(|down| (trouble, down))
     }
 
@@ -122,9 +135,14 @@ impl Health {
             Some(Patience { most: None, .. }) if !self.has_answered => {
                 trouble.began + STRANGER_WAIT
             }
-            Some(Patience { since, most }) => since.max(trouble.began) + most.unwrap_or(USUAL_WAIT),
+            Some(Patience { since, most, .. }) => {
+                since.max(trouble.began) + most.unwrap_or(USUAL_WAIT)
+            }
         };
+        // It may be only the other calls that fail, so none that has waited is given up untried.
+        let is_untried = self.has_answered && patience.is_some_and(|patience| !patience.has_failed);
         match down.next_probe(rules) {
+            _ if is_untried && now >= gives_up => Verdict::Go,
             probe if now >= probe => Verdict::Go,
             probe if now < gives_up => Verdict::Hold(Cause::CircuitOpen, probe.min(gives_up)),
             probe => Verdict::Refuse(Cause::CircuitOpen, probe),
@@ -166,6 +184,15 @@ impl Health {
     ) -> Option<BreakerState> {
         self.in_flight = self.in_flight.saturating_sub(1);
         self.has_answered |= answered;
+        let place = self.sound.iter().position(|other| *other == mark(route));
+        match (sign, place) {
+            (Sign::Success, None) => {
+                self.sound.rotate_right(1);
+                self.sound[0] = mark(route);
+            }
+            (Sign::Failure | Sign::RepeatedFailure, Some(place)) => self.sound[place] = 0,
+            _ => {}
+        }
         match sign {
             Sign::None => None,
             Sign::Success => self.succeed(now, sent),

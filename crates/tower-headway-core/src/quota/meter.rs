@@ -273,7 +273,10 @@ impl Meter {
     }
 
     pub(super) fn take(&mut self, now: Moment, ask: &Ask<'_>, in_flight: u64) {
-        if self.has_no_room(now, ask, in_flight) && self.renews(ask).is_none_or(|at| now < at) {
+        let has_no_room = self.has_no_room(now, ask, in_flight);
+        if has_no_room && self.renews(ask).is_some_and(|at| now >= at) {
+            self.renewal.note_relied_on(now);
+        } else if has_no_room {
             if self.probes == 0 {
                 self.first_probe = now;
             }
@@ -350,6 +353,9 @@ impl Meter {
             if is_bare && !refused { self.served_beyond.saturating_add(probed.into()) } else { 0 };
         if refused && left == 0 {
             self.doubt_renewal(heard);
+        }
+        if heard.pad {
+            self.renewal.allow_for_rounding();
         }
         if let Some(limit) = quota.limit.filter(|_| quota.unit == Unit::Requests) {
             let tests_reset = probed && !matches!(self.reopening, Reopening::Unknown);
@@ -502,7 +508,8 @@ impl Meter {
     }
 
     pub(super) fn was_just_reset(&self, sent: Moment) -> bool {
-        matches!(self.reopening, Reopening::Reset(at) if self.probes > 0 && at <= sent && sent.since(at) < RESET_NOISE)
+        let was_first = self.probes > 0 || self.renewal.was_opened_at(sent);
+        matches!(self.reopening, Reopening::Reset(at) if was_first && at <= sent && sent.since(at) < RESET_NOISE)
     }
 
     pub(super) fn is_spent(&self, ask: &Ask<'_>) -> bool {

@@ -209,8 +209,15 @@ impl Meters {
         let known = self.meters.iter().position(|meter| meter.is_like(quota, true));
         let place = known.unwrap_or_else(|| self.add(Meter::new(quota), Set::default()));
         self.seeded = self.seeded.union(Set::one(place));
-        let ask =
-            Ask { shape: Shape::default(), cost: &Cost::default(), batch: false, rules, parts: 1 };
+        let ask = Ask {
+            shape: Shape::default(),
+            cost: &Cost::default(),
+            batch: false,
+            rules,
+            parts: 1,
+            repeated: false,
+            since: None,
+        };
         for (_, meter) in self.each(Set::one(place)) {
             meter.never_split();
             meter.hear(

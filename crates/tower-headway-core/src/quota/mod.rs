@@ -23,7 +23,7 @@ pub use self::routes::Shape;
 use self::set::Set;
 use self::unreported::Unreported;
 use crate::headers::{self, Reading, ReportedQuota};
-use crate::ramp::Ramp;
+use crate::ramp::{HEAD_START, Ramp};
 use crate::{Cause, Cost, Moment, Outcome, Receipt, Verdict};
 
 /// How long a probe whose reply is slow holds the others up.
@@ -72,6 +72,10 @@ pub struct Ask<'a> {
     pub rules: &'a Rules,
     /// How many workers spend the same quotas with no common count, each taking its part.
     pub parts: u32,
+    /// Whether its call has been refused before, or has failed.
+    pub repeated: bool,
+    /// When its call began, if that can be retried.
+    pub since: Option<Moment>,
 }
 
 /// One quota that a request draws on, as other workers should know it.
@@ -115,9 +119,7 @@ pub struct Reply<'a> {
     pub named: Option<Duration>,
     /// Whether it is a 503.
     pub unavailable: bool,
-    /// Whether its call has been refused before.
-    pub repeated: bool,
-    /// How many of those refusals were followed by successes of other calls.
+    /// How many of its call's refusals were followed by successes of other calls.
     pub passed_over: u8,
     /// What it really cost, or `None` if it was free.
     pub cost: Option<Cost>,
@@ -170,6 +172,8 @@ pub struct Tracker {
     // Boxed, so that a key of an API that says nothing stays small.
     meters: Option<Box<Meters>>,
     pause: Option<Box<Pause>>,
+    /// The route that last brought a pause. It may be the only one that is refused.
+    culprit: Option<u64>,
     unreported: Unreported,
     /// The last belief that was announced.
     told: Option<Belief>,
@@ -195,7 +199,9 @@ impl Tracker {
     }
 
     fn check_all(&self, now: Moment, ask: &Ask<'_>) -> Verdict {
-        let pause = self.pause.as_ref().map_or(Verdict::Go, |pause| pause.check(now, ask.rules));
+        let late = HEAD_START * self.is_culprit(ask).into();
+        let pause =
+            self.pause.as_ref().map_or(Verdict::Go, |pause| pause.check(now, ask.rules, late));
         let probe = match self.probe {
             Probe::Out(ramp) if !ramp.is_unused() => Verdict::at(ramp.next(), now),
             _ => Verdict::Go,
@@ -209,9 +215,14 @@ impl Tracker {
         self.meters.as_ref().map_or(Set::UNKNOWN, |meters| meters.of(ask.shape)).bits()
     }
 
-    /// Which of the limits that no count stands for cover a request. Others need not wait behind it.
-    pub fn covering(&self, ask: &Ask<'_>) -> [bool; 2] {
-        self.unreported.covering(ask)
+    fn is_culprit(&self, ask: &Ask<'_>) -> bool {
+        self.culprit == Some(ask.shape.route)
+    }
+
+    /// What else may hold a request back and not others, who then need not wait behind it.
+    pub fn handicaps(&self, ask: &Ask<'_>) -> [bool; 4] {
+        let [learned, stated] = self.unreported.covering(ask);
+        [learned, stated, learned && ask.repeated, self.is_culprit(ask)]
     }
 
     /// Stops counting a request against a cap while its call is not being polled, or counts it again.
@@ -331,7 +342,7 @@ impl Tracker {
         };
         if let Some(until) = until {
             change.paused = self.pause_until(now, until, cause).then(|| until.since(now));
-            change.upheaval = true;
+            (self.culprit, change.upheaval) = (Some(ask.shape.route), true);
         }
         change
     }

@@ -47,9 +47,10 @@ impl Pause {
         (now < self.until).then_some(end)
     }
 
-    pub(super) fn check(&self, now: Moment, rules: &Rules) -> Verdict {
+    /// The request may go only so `late` after the end.
+    pub(super) fn check(&self, now: Moment, rules: &Rules, late: Duration) -> Verdict {
         match self.ends(now, rules) {
-            None => Verdict::Go,
+            None => Verdict::at(self.until + late, now),
             Some(end) if self.until.since(now) <= rules.max_wait => Verdict::Hold(self.cause, end),
             Some(_) if now >= self.next_probe(rules) => Verdict::Go,
             Some(end) => Verdict::Refuse(self.cause, end),

@@ -44,9 +44,13 @@ pub(super) struct Renewal {
     pub(super) sends: Sends,
     /// The window's length: as stated, or else the longest reset so far.
     length: Duration,
+    /// What a refusal has shown that the length may fall short by.
+    slack: Duration,
     manner: Manner,
     /// The last reset, dated from its request.
     not_before: Moment,
+    /// When the first request of a window last went on our record's word.
+    opened: Moment,
     trusted_from: Moment,
     mistakes: u32,
 }
@@ -65,6 +69,22 @@ impl Renewal {
         self.sends.add(now, count, self.length());
     }
 
+    /// Notes a request that goes although the reported count has no room.
+    pub(super) fn note_relied_on(&mut self, now: Moment) {
+        if now.since(self.opened) >= self.length() {
+            self.opened = now;
+        }
+    }
+
+    pub(super) fn was_opened_at(&self, sent: Moment) -> bool {
+        self.opened == sent
+    }
+
+    /// The length comes from resets, which we see late and rounded, so it may be a second short.
+    pub(super) fn allow_for_rounding(&mut self) {
+        self.slack = if self.length() > SECOND { SECOND } else { Duration::ZERO };
+    }
+
     pub(super) fn is_gradual(&self) -> bool {
         matches!(self.manner, Manner::Gradually(_))
     }
@@ -81,7 +101,10 @@ impl Renewal {
             self.sends.last_beyond(capacity.checked_sub(need)?) + self.length() + self.transit();
         match self.manner {
             Manner::Unknown => None,
-            Manner::InFull => Some(room.max(self.not_before)),
+            // The first goes alone for a moment, in case we have the window's length wrong.
+            Manner::InFull => {
+                Some((room + self.slack).max(self.not_before).max(self.opened + self.transit()))
+            }
             Manner::Gradually(widening) => {
                 let gap = self.gap(capacity, widening).saturating_mul(need.try_into().ok()?);
                 Some(room.max(self.sends.last_beyond(0) + gap))
@@ -127,6 +150,9 @@ impl Renewal {
         // We were only a little early if room is only a request or two away.
         let is_near = wait < Some(self.gap(limit, WIDENING.1) * 2 + SECOND * 2);
         match self.manner {
+            Manner::InFull if is_near && self.length() > SECOND && self.slack.is_zero() => {
+                self.allow_for_rounding();
+            }
             Manner::InFull if is_near => self.manner = Manner::Gradually(1.0),
             Manner::Gradually(widening) if is_near && widening < WIDENING.1 => {
                 self.manner = Manner::Gradually(widening * WIDENING.0);

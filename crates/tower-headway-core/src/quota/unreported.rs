@@ -60,9 +60,7 @@ impl Unreported {
     }
 
     pub(super) fn check(&self, now: Moment, ask: &Ask<'_>) -> Verdict {
-        let learned = self
-            .learner(ask)
-            .map(|learner| learner.check(now, self.level(LEARNED), ask.rules.max_wait));
+        let learned = self.learner(ask).map(|learner| learner.check(now, self.level(LEARNED), ask));
         let share = |cap: u64| (cap / u64::from(ask.parts.max(1))).max(1);
         let full = self.stated(ask).is_some_and(|cap| u64::from(self.level(STATED)) >= share(cap));
         learned.unwrap_or(Verdict::Go).and(if full {
@@ -131,8 +129,11 @@ impl Unreported {
             (self.level(LEARNED), reply.unavailable && reply.outcome == Outcome::Transient);
         if reply.outcome != Outcome::Throttled && !unavailable {
             let answered = matches!(reply.outcome, Outcome::Success | Outcome::Permanent);
-            let learner = self.learner.as_mut().filter(|_| answered && !receipt.outside[LEARNED]);
-            learner.into_iter().for_each(|learner| learner.accepted(now, receipt.at, level));
+            match self.learner.as_mut().filter(|_| answered) {
+                Some(learner) if receipt.outside[LEARNED] => learner.scope.spare(ask.shape.route),
+                Some(learner) => learner.accepted(now, receipt.at, level, ask),
+                None => {}
+            }
             return false;
         }
         let explained =
@@ -140,7 +141,7 @@ impl Unreported {
         if explained || !ask.rules.adaptive {
             return explained;
         }
-        let (repeated, passed_over) = (reply.repeated, reply.passed_over);
+        let (repeated, passed_over) = (ask.repeated, reply.passed_over);
         let refusal = Refusal {
             receipt,
             route: ask.shape.route,

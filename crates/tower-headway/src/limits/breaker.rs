@@ -22,6 +22,12 @@ pub(crate) struct BreakerLimit {
     by_status: bool,
 }
 
+/// One tenant's backend may be down while the others are well.
+#[inline]
+fn route(demand: &Demand) -> u64 {
+    demand.shape.id() ^ demand.credential.key
+}
+
 impl BreakerLimit {
     fn is_listed(&self, ending: &Ending<'_>) -> bool {
         matches!(ending, Ending::Answered(answer) if self.figures.failure_statuses.contains(&answer.status.as_u16()))
@@ -50,12 +56,12 @@ impl Limit for BreakerLimit {
     fn check(&self, now: Moment, demand: &Demand) -> Verdict {
         let BreakerFigures { rules, fails_on_status, .. } = &*self.figures;
         let counted = Rules { wait: rules.wait && !(*fails_on_status && self.by_status), ..*rules };
-        let health = self.health.check(rules, now, demand.shape.id(), demand.history.patience);
+        let health = self.health.check(rules, now, route(demand), demand.history.patience);
         self.counter.check(&counted, now).and(health)
     }
 
     fn take(&mut self, now: Moment, demand: &Demand, _: bool) -> Receipt {
-        self.health.take(now, demand.shape.id());
+        self.health.take(now, route(demand));
         self.counter.take(&self.figures.rules, now)
     }
 
@@ -71,7 +77,7 @@ impl Limit for BreakerLimit {
         demand: &Demand,
         ending: &Ending<'_>,
     ) -> News {
-        let (sign, route) = (self.sign(demand, ending), demand.shape.id());
+        let (sign, route) = (self.sign(demand, ending), route(demand));
         let failed = matches!(sign, Sign::Failure | Sign::RepeatedFailure);
         let (to_counter, to_health) = match self.figures.counts {
             _ if !failed => (sign, sign),
@@ -95,7 +101,7 @@ impl Limit for BreakerLimit {
 
     /// Routes that have not failed do not wait behind those that have.
     fn line(&self, demand: &Demand) -> u64 {
-        self.health.holds(demand.shape.id()).into()
+        self.health.holds(route(demand)).into()
     }
 
     fn is_slot(&self, receipt: Receipt) -> bool {

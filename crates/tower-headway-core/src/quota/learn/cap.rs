@@ -4,6 +4,8 @@
 //! the next step, and one that fails doubles the wait for the next try. So it reaches a higher cap in
 //! a few steps, and at the true one it is refused ever more rarely.
 
+use std::time::Duration;
+
 use super::Refusal;
 use super::episode::Episode;
 use crate::Moment;
@@ -13,6 +15,8 @@ const ROUNDS: u32 = 2;
 /// The most successes between two tries, and how many times that where a refusal pauses everyone.
 const LONGEST_CALM: u32 = 128;
 const IF_PAUSED: u32 = 4;
+/// A longer wait is for a window to end, and not for a call.
+const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 #[derive(Debug)]
 pub(super) struct Cap {
@@ -23,8 +27,8 @@ pub(super) struct Cap {
     /// Successes since the last change, and how many come before the next try.
     served: u32,
     calm: u32,
-    /// Whether it has held for long enough that one refusal within it does not refute it.
-    established: bool,
+    /// Successes since a refusal within it. One soon after another refutes it.
+    held: u32,
     /// When it last allowed fewer. The refusal of a request from before then is no news.
     lowered: Moment,
 }
@@ -40,7 +44,7 @@ impl Cap {
             step: 1,
             served: 0,
             calm: 0,
-            established: false,
+            held: 0,
             lowered: Moment::default(),
         })
     }
@@ -56,7 +60,7 @@ impl Cap {
     pub(super) fn accepted(&mut self) {
         self.served = self.served.saturating_add(1);
         let rounds = self.allowed().saturating_mul(ROUNDS);
-        self.established |= self.served >= rounds;
+        self.held = self.held.saturating_add(1);
         if self.extra > 0 && self.served >= rounds {
             (self.proven, self.step, self.calm) = (self.allowed(), self.step.saturating_mul(2), 0);
         } else if self.extra > 0 || self.served < self.calm.max(rounds) {
@@ -68,7 +72,9 @@ impl Cap {
     /// Takes in a refusal, if it explains it.
     pub(super) fn refused(&mut self, now: Moment, refusal: &Refusal) -> bool {
         let level = refusal.receipt.level;
-        if refusal.receipt.at < self.lowered {
+        if refusal.wait > Some(LONGEST_WAIT) {
+            return false;
+        } else if refusal.receipt.at < self.lowered {
             return true;
         } else if self.extra > 0 && level > 0 {
             // The extra request may have overtaken this one, so only the try has failed.
@@ -76,10 +82,10 @@ impl Cap {
             self.calm =
                 (self.calm.max(self.proven.saturating_mul(ROUNDS)).saturating_mul(4)).min(longest);
         } else if level < self.proven {
-            if !self.established || level == 0 {
+            if self.held < LONGEST_CALM || level == 0 {
                 return false;
             }
-            (self.proven, self.established) = (level, false);
+            (self.proven, self.held) = (level, 0);
         }
         (self.extra, self.step, self.served, self.lowered) = (0, 1, 0, now);
         true

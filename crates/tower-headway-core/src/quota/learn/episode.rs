@@ -28,6 +28,8 @@ pub(super) struct Episode {
     next_probe: Moment,
     probe: Option<Moment>,
     calls: u32,
+    /// Whether the last refusal was of a call that had been refused before.
+    pub(super) was_repeated: bool,
     /// The fewest other requests that were in flight beside a refused one.
     pub(super) least_level: u32,
     /// The end of the last wait that the server named.
@@ -44,6 +46,7 @@ impl Episode {
             next_probe,
             probe: None,
             calls: 0,
+            was_repeated: false,
             least_level: u32::MAX,
             named_end: None,
         }
@@ -62,6 +65,7 @@ impl Episode {
         let level = if self.probe == Some(sent) { refusal.receipt.level } else { in_flight };
         self.least_level = self.least_level.min(level);
         self.calls = self.calls.saturating_add((!refusal.repeated).into());
+        self.was_repeated = refusal.repeated;
         self.spent_until =
             self.spent_until.max(sent + refusal.wait.unwrap_or_default().saturating_sub(ROUNDING));
         if sent < self.news {

@@ -12,6 +12,7 @@ const SEVERAL_CALLS: u32 = 3;
 const CROWD: u32 = 4;
 /// The share of 429s, and of 503s, that is taken for noise until more is known.
 const USUAL_NOISE: (f64, f64) = (0.01, 0.15);
+const MOST_NOISE: f64 = 0.2;
 /// The sum that convinces us where no noise has been seen, and where some has or is likely.
 const ENOUGH: (f64, f64) = (2.0, 8.0);
 
@@ -50,8 +51,8 @@ impl Evidence {
     /// Says whether to act on it. Under a model, any refusal is news unless the server is noisy.
     pub(super) fn note_refusal(&mut self, refusal: &Refusal, has_model: bool) -> bool {
         let unavailable = refusal.unavailable && !has_model;
-        // A refusal that names a wait stops the crowd, and a model has spread it out already.
-        let is_alone = has_model || unavailable || refusal.wait.is_some();
+        // A named wait stops the crowd, a model has spread it out, and noise seldom strikes twice.
+        let is_alone = has_model || unavailable || refusal.wait.is_some() || refusal.repeated;
         let crowd = if is_alone { 1 } else { refusal.receipt.level.saturating_add(1).min(CROWD) };
         self.sum += f64::from(crowd).recip() + self.leak(unavailable);
         self.calls = self.calls.saturating_add((!refusal.repeated).into());
@@ -74,6 +75,6 @@ impl Evidence {
 
     pub(super) fn take_for_noise(&mut self) {
         let (sent, refused) = self.trial;
-        self.noise = Some(f64::from(refused) / f64::from(sent.max(refused).max(1)));
+        self.noise = Some((f64::from(refused) / f64::from(sent.max(1))).min(MOST_NOISE));
     }
 }

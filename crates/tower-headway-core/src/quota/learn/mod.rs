@@ -24,17 +24,21 @@ use self::episode::Episode;
 use self::evidence::Evidence;
 use self::rate::Rate;
 use self::window::Window;
+use super::Ask;
 use super::scope::Scope;
-use crate::ramp::Ramp;
+use crate::ramp::{HEAD_START, Ramp};
 use crate::{Cause, Moment, Receipt, Verdict, duration};
 
 /// All that was learned is forgotten after this long with no refusal, unless the model says longer.
 const MEMORY: Duration = Duration::from_secs(600);
 /// A request that has not been refused after two round trips of a refusal has been accepted. These
 /// bound that time.
-const REACTION: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(1));
-/// 503s with no success for this long are an outage, which is the breaker's business.
-const OUTAGE: Duration = Duration::from_secs(5);
+const REACTION: (Duration, Duration) = (Duration::from_millis(20), Duration::from_secs(5));
+/// How often a call may be passed over by chance: at all, and while we run close to a limit.
+const BAD_LUCK: (u8, u8) = (1, 4);
+/// 503s with no success for this long are an outage, which is the breaker's business. The second
+/// figure is for when requests are in flight, which may be filling a cap.
+const OUTAGE: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(5));
 
 /// A limit that refusals have shown.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -92,6 +96,8 @@ pub(super) struct Learner {
     ramp: Option<Ramp>,
     reaction: Duration,
     last_refusal: Moment,
+    /// Whether a call that was refused has since been accepted, as a limit would have it.
+    has_relented: bool,
     /// Whether the server has only ever refused with 503.
     only_unavailable: bool,
     /// Whether requests have gone that are outside its scope.
@@ -110,6 +116,7 @@ impl Learner {
             ramp: None,
             reaction: Duration::ZERO,
             last_refusal: Moment::default(),
+            has_relented: false,
             only_unavailable: true,
             has_passed_others: false,
         }
@@ -130,8 +137,8 @@ impl Learner {
         let quiet = now.since(self.last_refusal);
         match &self.model {
             Some(Model::Rate(rate)) if self.episode.is_none() => rate.has_faded(now),
-            Some(Model::Window(window)) => quiet > MEMORY.max(window.memory()),
-            _ => quiet > MEMORY,
+            Some(Model::Window(window)) => quiet >= MEMORY.max(window.memory()),
+            _ => quiet >= MEMORY,
         }
     }
 
@@ -148,17 +155,23 @@ impl Learner {
         self.pace(now).unwrap_or_default().max(self.reaction)
     }
 
-    pub(super) fn check(&self, now: Moment, in_flight: u32, max_wait: Duration) -> Verdict {
+    pub(super) fn check(&self, now: Moment, in_flight: u32, ask: &Ask<'_>) -> Verdict {
         let ramp = self.ramp.map_or(Verdict::Go, |ramp| Verdict::at(ramp.next(), now));
         match (&self.model, &self.episode) {
             _ if self.has_faded(now) => Verdict::Go,
             (None, _) => ramp,
-            (Some(_), Some(episode)) => match episode.next(self.after_probe(now)) {
-                next if now < next && episode.is_unending(max_wait) => {
-                    Verdict::Refuse(Cause::Paused, next)
+            (Some(_), Some(episode)) => {
+                // Calls that have been refused take turns at probing with those that have not.
+                let is_late = ask.repeated && episode.was_repeated;
+                let next = episode.next(self.after_probe(now)) + HEAD_START * is_late.into();
+                let max_wait = ask.rules.max_wait;
+                let gives_up = ask.since.map_or(now, |since| since + max_wait);
+                match now < next && episode.is_unending(max_wait) {
+                    true if now >= gives_up => Verdict::Refuse(Cause::Paused, next),
+                    true => Verdict::Wait(next.min(gives_up)),
+                    false => Verdict::at(next, now),
                 }
-                next => Verdict::at(next, now),
-            },
+            }
             (Some(Model::Undecided), None) => ramp,
             (Some(Model::Cap(cap)), None) if in_flight >= cap.allowed() => {
                 Verdict::Wait(self.last_refusal + MEMORY)
@@ -216,7 +229,9 @@ impl Learner {
     }
 
     /// `in_flight` leaves out the request itself, here and for a refusal.
-    pub(super) fn accepted(&mut self, now: Moment, sent: Moment, in_flight: u32) {
+    pub(super) fn accepted(&mut self, now: Moment, sent: Moment, in_flight: u32, ask: &Ask<'_>) {
+        // Where calls are not retried, we cannot tell one from another.
+        self.has_relented |= ask.repeated || ask.since.is_none();
         if self.episode.as_ref().is_some_and(|episode| episode.is_ended_by(sent)) {
             self.recover(now, sent, in_flight);
         } else if let Some(Model::Cap(cap)) = &mut self.model {
@@ -228,9 +243,10 @@ impl Learner {
     pub(super) fn refused(&mut self, now: Moment, refusal: &Refusal, in_flight: u32) -> bool {
         let sent = refusal.receipt.at;
         self.cycle.uncount(sent);
-        // A call that is refused while others get through is refused for its own sake. Under a model
-        // it may be unlucky once, since we then run close to the limit.
-        let is_its_own = refusal.passed_over > u8::from(self.model.is_some());
+        // A call that is refused again and again while others get through is refused for its own sake.
+        let is_near_a_limit = self.model.is_some() && self.has_relented;
+        let is_its_own =
+            refusal.passed_over > if is_near_a_limit { BAD_LUCK.1 } else { BAD_LUCK.0 };
         // As a probe, it has still found no room.
         let is_probe = self.model.is_some() && self.episode.is_some();
         if (is_its_own && !is_probe) || (refusal.unavailable && !self.only_unavailable) {
@@ -261,7 +277,8 @@ impl Learner {
         let episode = self.episode.get_or_insert_with(|| Episode::new(sent));
         episode.refused(now, refusal, in_flight, pace);
         let of_several = episode.is_of_several_calls();
-        if self.only_unavailable && episode.has_lasted(now, OUTAGE) {
+        let outage = if in_flight == 0 { OUTAGE.0 } else { OUTAGE.1 };
+        if self.only_unavailable && episode.has_lasted(now, outage) {
             *self = Self {
                 last_refusal: now,
                 scope: std::mem::take(&mut self.scope),
@@ -285,6 +302,10 @@ impl Learner {
                 Some(Model::Cap(cap))
             }
             (Model::Undecided | Model::Cap(_), Some(measure)) => {
+                Window::of(&measure, sent).map(Model::Window)
+            }
+            // It may be only those calls that are refused, and a first window holds nobody back.
+            (Model::Window(_), Some(measure)) if !self.has_relented => {
                 Window::of(&measure, sent).map(Model::Window)
             }
             (Model::Window(window), Some(measure)) => {

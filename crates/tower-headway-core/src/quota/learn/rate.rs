@@ -23,6 +23,8 @@ const CLOSE: f64 = 1.15;
 /// more than so many cycles.
 const SAMPLE: (f64, f64) = (20.0, 1.5);
 const CYCLES: usize = 16;
+/// In seconds. Few limits answer a change of rate sooner.
+const LEAST_PERIOD: f64 = 1.0;
 /// The curve lingers for at most this many requests, or this many times what an episode costs.
 const SETTLED: (f64, f64) = (100.0, 40.0);
 /// Others who share the limit may leave at any time. So it also lingers for no more than this many
@@ -30,8 +32,9 @@ const SETTLED: (f64, f64) = (100.0, 40.0);
 const PATIENCE: (f64, f64) = (30.0, 0.05);
 /// An agreement makes it linger this much longer, and a surprise this much less.
 const TRUST: f64 = 3.0;
-/// After this many refusals at rates that had been accepted, slowing down does not help.
-const STRIKES: u32 = 4;
+/// Where single refusals still come at this many times less than a rate that was accepted, slowing
+/// down does not help. If the limit has really fallen that far, it is soon found afresh.
+const FUTILE: f64 = 3.0;
 /// Once the rate has grown this many times over with no refusal, the limit is gone.
 const GONE: f64 = 100.0;
 
@@ -48,7 +51,8 @@ pub(super) struct Rate {
     /// The longest that the limit has stayed spent, in seconds. Its window is no shorter, so it
     /// takes that long to answer a change of rate.
     lag: f64,
-    strikes: u32,
+    /// The highest floor so far that rests on a fair sample.
+    best: f64,
     /// When the next request may go, and what that was before the last went.
     next: [Moment; 2],
     last_sent: Moment,
@@ -72,7 +76,7 @@ impl Rate {
             since,
             period: 0.0,
             lag: lag.max(measure.spent).as_secs_f64(),
-            strikes: 0,
+            best: 0.0,
             next: [since; 2],
             last_sent: since,
             usual_gap: 0.0,
@@ -89,7 +93,8 @@ impl Rate {
         let patience = (since.since(self.found).as_secs_f64() * PATIENCE.1).max(PATIENCE.0);
         let longest = (SETTLED.0 * gap).max(SETTLED.1 * cost).min(patience).max(2.0 * self.lag);
         // A cycle takes two periods or more.
-        self.period = self.period.min(longest).max(gap).max(cost).max(self.lag / 2.0);
+        let shortest = gap.max(cost).max(self.lag / 2.0).max(LEAST_PERIOD);
+        self.period = self.period.min(longest).max(shortest);
         (self.since, self.last_sent, self.usual_gap) = (since, since, gap);
         self.next = [since + seconds(gap); 2];
     }
@@ -120,22 +125,18 @@ impl Rate {
 
         let was_calm = measure.sending.as_secs_f64() >= self.period;
         let is_close = |new: f64, old: f64| (new / old).max(old / new) <= CLOSE;
-        let agrees =
-            is_close(ceiling, self.ceiling) || (spent > 0.0 && is_close(floor, self.floor));
+        let agrees = is_close(ceiling, self.ceiling)
+            || (accepted >= SAMPLE.0 && is_close(floor, self.floor));
         self.period *= match (agrees, was_calm) {
             (true, true) => TRUST,
             (true, false) => 1.0,
             (false, _) => TRUST.recip(),
         };
-        let is_brief = spent < 2.0 / refused;
-        self.strikes = match is_brief && refused * CLOSE < self.floor {
-            true => self.strikes + 1,
-            false if was_calm && agrees => 0,
-            false => self.strikes,
-        };
         (self.floor, self.ceiling) = (floor, ceiling);
+        self.best = self.best.max(if accepted >= SAMPLE.0 { floor } else { 0.0 });
         self.restart(measure, since);
-        (self.strikes < STRIKES).then_some(self)
+        let is_brief = self.lag < 2.0 / refused;
+        (!is_brief || self.estimate * FUTILE > self.best).then_some(self)
     }
 
     fn growth(&self, now: Moment) -> f64 {

@@ -20,6 +20,8 @@ pub(super) struct Window {
     length: Duration,
     /// For how long the limit stayed spent in the cycle that suggested it.
     pub(super) spent: Duration,
+    /// The longest that it has been measured, since we come late to each opening.
+    longest: Duration,
     opened: Moment,
     used: u32,
     /// How many more must be sent before the next test.
@@ -35,6 +37,7 @@ impl Window {
             count,
             length,
             spent: measure.spent,
+            longest: Duration::ZERO,
             opened,
             used: 1,
             until_test: 0,
@@ -44,7 +47,7 @@ impl Window {
 
     pub(super) fn confirmed(&self) -> Option<(u32, Duration)> {
         self.confirmed
-            .then_some((self.count, Duration::from_secs(self.length.as_secs_f64().ceil() as u64)))
+            .then_some((self.count, Duration::from_secs(self.longest.as_secs_f64().ceil() as u64)))
     }
 
     /// How long it may go with no refusal: twice the time between tests.
@@ -97,6 +100,7 @@ impl Window {
             used: 1,
             until_test: TEST_EVERY,
             confirmed: true,
+            longest: if count == self.count { length.max(self.longest) } else { length },
             ..self
         })
     }

@@ -107,10 +107,12 @@ impl Call {
         if self.tally.throttles.is_some() {
             self.tally.look_around(clock::now(), |key| self.neighbours.successes(key));
         }
-        let patience = Patience { since: self.started, most: self.plan.settings.retry.outage_wait };
+        let has_failed = self.tally.first_failure.is_some();
+        let most = self.plan.settings.retry.outage_wait;
+        let patience = Patience { since: self.started, most, has_failed };
         let history = History {
             patience: self.max_attempts().is_none_or(|most| most > 1).then_some(patience),
-            failed_before: self.tally.first_failure.is_some(),
+            failed_before: has_failed,
             throttled_before: self.tally.throttles.is_some(),
             passed_over: self.tally.throttles.as_ref().map_or(0, |throttles| throttles.passed_over),
         };
@@ -251,7 +253,9 @@ impl Call {
                 Throttles::new(key, now)
             };
             let key = tally.throttles.get_or_insert_with(new).key;
-            (Setback::Throttle, tally.throttled(neighbours.successes(key), ended.excused))
+            let counts = neighbours.locks_records(key, now)
+                || tally.throttled(neighbours.successes(key), ended.excused);
+            (Setback::Throttle, counts)
         } else if !strict
             && matches!(ended.fault, Fault::Connection | Fault::GoAway)
             && neighbours.take_pooled()
@@ -300,6 +304,12 @@ impl Call {
         let shut_for = self.tally.throttles.as_ref().map(|throttles| now.since(throttles.since));
         let shut_too_long =
             !counts && made >= most && setback == Setback::Throttle && shut_for > Some(max_wait);
+        if let Some(Throttles { key, .. }) = self.tally.throttles
+            && (shut_too_long
+                || (self.tally.counted >= most && self.neighbours.locks_records(key, now)))
+        {
+            self.neighbours.note_in_vain(key);
+        }
         first_stop([
             (self.tally.counted >= most, Stop::AttemptsExhausted),
             (self.body.is_spoiled(), Stop::BodyNotReplayable),

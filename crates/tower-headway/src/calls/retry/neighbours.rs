@@ -1,17 +1,23 @@
 //! What a call can know of the others that go through the same retry layer.
 
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::time::Duration;
 
 use foldhash::HashMap;
 use http::request::Parts;
 use parking_lot::Mutex;
+use tower_headway_core::Moment;
 
 use super::budgets::Budgets;
+use crate::clock;
 use crate::origin::Origin;
 use crate::policy::Settings;
 
 /// No pool is taken to keep more idle connections than this.
 const LARGEST_POOL: u32 = 256;
+
+/// For how long a key is remembered to refuse single records.
+const MEMORY: Duration = Duration::from_secs(600);
 
 #[derive(Default)]
 pub(crate) struct Neighbours {
@@ -23,6 +29,10 @@ pub(crate) struct Neighbours {
     any_watched: AtomicBool,
     /// For each key on which calls are throttled: how many are, and a count of successes.
     watched: Mutex<HashMap<u64, (u32, u64)>>,
+    /// The key of a call that has just waited out its throttles in vain, or zero.
+    in_vain: AtomicU64,
+    /// A key on which the next call then succeeded at once, and until when that is held against it.
+    locks_records: Mutex<(u64, Moment)>,
 }
 
 /// Who shares a quota with the request.
@@ -59,6 +69,22 @@ impl Neighbours {
             let key = key(request, settings);
             self.watched.lock().entry(key).and_modify(|(_, successes)| *successes += 1);
         }
+        let in_vain = self.in_vain.load(Ordering::Relaxed);
+        if in_vain != 0 && in_vain == key(request, settings) {
+            self.in_vain.store(0, Ordering::Relaxed);
+            *self.locks_records.lock() = (in_vain, clock::now() + MEMORY);
+        }
+    }
+
+    /// Notes a call that has given up on throttles that it took for a limit.
+    pub(super) fn note_in_vain(&self, key: u64) {
+        self.in_vain.store(key, Ordering::Relaxed);
+    }
+
+    /// Whether patience with throttles has lately proved wasted on a key.
+    pub(super) fn locks_records(&self, key: u64, now: Moment) -> bool {
+        let (locking, until) = *self.locks_records.lock();
+        locking == key && now < until
     }
 
     /// Whether a connection that broke may have been one from the pool, which then has one fewer.
@@ -70,6 +96,8 @@ impl Neighbours {
 
     /// Starts to count the successes on a key, until the call ends.
     pub(super) fn watch(&self, key: u64) {
+        // Another call is throttled, so the last may have met a limit after all.
+        let _ = self.in_vain.compare_exchange(key, 0, Ordering::Relaxed, Ordering::Relaxed);
         let mut watched = self.watched.lock();
         watched.entry(key).or_default().0 += 1;
         self.any_watched.store(true, Ordering::Relaxed);

@@ -62,6 +62,8 @@ pub(crate) fn ask(demand: &Demand, now: Moment) -> Ask<'_> {
         batch: demand.batch,
         rules: &demand.plan.settings.quota_rules,
         parts: Fleet::of(&demand.plan).map_or(1, |fleet| fleet.parts(now)),
+        repeated: demand.history.throttled_before || demand.history.failed_before,
+        since: demand.history.patience.map(|patience| patience.since),
     }
 }
 
@@ -129,7 +131,6 @@ impl Limit for QuotaLimit {
             wait: None,
             named: None,
             unavailable: false,
-            repeated: demand.history.throttled_before || demand.history.failed_before,
             passed_over: demand.history.passed_over,
             cost: Some(demand.cost),
         };
@@ -181,7 +182,7 @@ impl Limit for QuotaLimit {
         // Seeded alike in every run, since lines are reviewed in the order of their numbers.
         FixedState::default().hash_one((
             self.tracker.line(&ask),
-            self.tracker.covering(&ask),
+            self.tracker.handicaps(&ask),
             ask.rules.reserve,
             ask.rules.share.to_bits(),
             ask.rules.spread_below.map(f64::to_bits),
