@@ -184,13 +184,13 @@ impl Health {
     ) -> Option<BreakerState> {
         self.in_flight = self.in_flight.saturating_sub(1);
         self.has_answered |= answered;
-        let place = self.sound.iter().position(|other| *other == mark(route));
+        let place = self.sound.iter_mut().find(|other| **other == mark(route));
         match (sign, place) {
             (Sign::Success, None) => {
                 self.sound.rotate_right(1);
                 self.sound[0] = mark(route);
             }
-            (Sign::Failure | Sign::RepeatedFailure, Some(place)) => self.sound[place] = 0,
+            (Sign::Failure | Sign::RepeatedFailure, Some(place)) => *place = 0,
             _ => {}
         }
         match sign {

@@ -367,6 +367,7 @@ impl Meter {
                 reset: quota.reset,
                 window,
                 tests_reset,
+                refused,
             });
         }
     }
@@ -508,8 +509,9 @@ impl Meter {
     }
 
     pub(super) fn was_just_reset(&self, sent: Moment) -> bool {
-        let was_first = self.probes > 0 || self.renewal.was_opened_at(sent);
-        matches!(self.reopening, Reopening::Reset(at) if was_first && at <= sent && sent.since(at) < RESET_NOISE)
+        let Reopening::Reset(at) = self.reopening else { return false };
+        let was_first = (self.probes > 0 && at <= sent) || self.renewal.was_opened_at(sent);
+        was_first && sent.since(at).max(at.since(sent)) < RESET_NOISE
     }
 
     pub(super) fn is_spent(&self, ask: &Ask<'_>) -> bool {

@@ -222,7 +222,9 @@ impl Tracker {
     /// What else may hold a request back and not others, who then need not wait behind it.
     pub fn handicaps(&self, ask: &Ask<'_>) -> [bool; 4] {
         let [learned, stated] = self.unreported.covering(ask);
-        [learned, stated, learned && ask.repeated, self.is_culprit(ask)]
+        // These two part a line only while a probe is at stake, or one part could starve the other.
+        let defers = learned && ask.repeated && self.unreported.is_probing();
+        [learned, stated, defers, self.pause.is_some() && !self.is_culprit(ask)]
     }
 
     /// Stops counting a request against a cap while its call is not being polled, or counts it again.

@@ -37,6 +37,7 @@ pub(super) struct Word {
     pub(super) window: Option<Duration>,
     /// Whether its request went to see what a reset has freed.
     pub(super) tests_reset: bool,
+    pub(super) refused: bool,
 }
 
 #[derive(Debug, Default)]
@@ -77,7 +78,8 @@ impl Renewal {
     }
 
     pub(super) fn was_opened_at(&self, sent: Moment) -> bool {
-        self.opened == sent
+        // A window of a second is all rounding, so a refusal there says nothing of the clock.
+        self.opened == sent && self.length() > SECOND
     }
 
     /// The length comes from resets, which we see late and rounded, so it may be a second short.
@@ -140,8 +142,11 @@ impl Renewal {
         {
             let freed_little =
                 word.left < word.limit / 2 && word.reset >= Some(self.length().mul_f64(0.9));
-            self.manner =
-                if freed_little || !in_one { Manner::Gradually(1.0) } else { Manner::InFull };
+            if freed_little || !in_one {
+                self.manner = Manner::Gradually(1.0);
+            } else if !word.refused {
+                self.manner = Manner::InFull;
+            }
         }
     }
 

@@ -49,6 +49,10 @@ impl Unreported {
         [self.learner(ask).is_some(), self.stated(ask).is_some()]
     }
 
+    pub(super) fn is_probing(&self) -> bool {
+        self.learner.as_ref().is_some_and(|learner| learner.is_probing())
+    }
+
     pub(super) fn belief(&self, now: Moment) -> Option<Belief> {
         let learned = self.learner.as_ref().filter(|learner| !learner.has_faded(now));
         learned.and_then(|learner| learner.belief())

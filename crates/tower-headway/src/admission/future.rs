@@ -142,7 +142,7 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
                 let (mut request, permit) = match admitted {
                     Ok(waiting) => waiting.finish(),
                     Err(error) => {
-                        *this.client = Some(client.clone());
+                        *this.client = Some(client);
                         return Poll::Ready(Some(Err(error)));
                     }
                 };

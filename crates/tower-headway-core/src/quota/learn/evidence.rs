@@ -48,7 +48,7 @@ impl Evidence {
         self.trial.0 = self.trial.0.saturating_sub(1);
     }
 
-    /// Says whether to act on it. Under a model, any refusal is news unless the server is noisy.
+    /// Says whether to act on it. Under a model, any refusal is news.
     pub(super) fn note_refusal(&mut self, refusal: &Refusal, has_model: bool) -> bool {
         let unavailable = refusal.unavailable && !has_model;
         // A named wait stops the crowd, a model has spread it out, and noise seldom strikes twice.
@@ -58,14 +58,12 @@ impl Evidence {
         self.calls = self.calls.saturating_add((!refusal.repeated).into());
         self.trial.1 = self.trial.1.saturating_add(1);
         let enough = if unavailable || self.noise.is_some() { ENOUGH.1 } else { ENOUGH.0 };
-        match has_model {
-            true => self.noise.is_none() || self.sum >= ENOUGH.0,
-            false => self.calls >= SEVERAL_CALLS && self.sum >= enough,
-        }
+        has_model || (self.calls >= SEVERAL_CALLS && self.sum >= enough)
     }
 
+    /// What was taken for noise may have been this limit.
     pub(super) fn start_trial(&mut self) {
-        self.trial = (0, 0);
+        (self.trial, self.noise) = ((0, 0), None);
     }
 
     /// Forgets the refusals that a model has now accounted for.

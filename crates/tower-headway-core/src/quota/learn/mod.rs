@@ -133,6 +133,10 @@ impl Learner {
         }
     }
 
+    pub(super) fn is_probing(&self) -> bool {
+        self.model.is_some() && self.episode.is_some()
+    }
+
     pub(super) fn has_faded(&self, now: Moment) -> bool {
         let quiet = now.since(self.last_refusal);
         match &self.model {
@@ -248,8 +252,7 @@ impl Learner {
         let is_its_own =
             refusal.passed_over > if is_near_a_limit { BAD_LUCK.1 } else { BAD_LUCK.0 };
         // As a probe, it has still found no room.
-        let is_probe = self.model.is_some() && self.episode.is_some();
-        if (is_its_own && !is_probe) || (refusal.unavailable && !self.only_unavailable) {
+        if (is_its_own && !self.is_probing()) || (refusal.unavailable && !self.only_unavailable) {
             return self.episode.as_ref().is_some_and(Episode::is_of_several_calls);
         }
         self.only_unavailable &= refusal.unavailable;
@@ -257,18 +260,18 @@ impl Learner {
         let reaction = (now.since(sent) * 2).clamp(REACTION.0, REACTION.1);
         (self.last_refusal, self.reaction) = (now, reaction.max(self.reaction.mul_f64(0.9)));
         let convinced = self.evidence.note_refusal(refusal, self.model.is_some());
-        if self.model.is_some() && (!convinced || sent < self.cycle.last_recovery()) {
-            return convinced;
+        if self.model.is_some() && sent < self.cycle.last_recovery() {
+            return true;
+        }
+        if let (Some(Model::Cap(cap)), None) = (&mut self.model, &self.episode)
+            && cap.refused(now, refusal)
+        {
+            return true;
         }
         match &mut self.model {
             None if convinced && self.cycle.has_any() => {
                 self.model = Some(Model::Undecided);
                 self.evidence.start_trial();
-            }
-            Some(Model::Cap(cap)) => {
-                if self.episode.is_none() && cap.refused(now, refusal) {
-                    return true;
-                }
             }
             Some(Model::Window(window)) => window.uncount(sent),
             _ => {}

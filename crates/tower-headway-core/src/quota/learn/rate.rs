@@ -24,7 +24,7 @@ const CLOSE: f64 = 1.15;
 const SAMPLE: (f64, f64) = (20.0, 1.5);
 const CYCLES: usize = 16;
 /// In seconds. Few limits answer a change of rate sooner.
-const LEAST_PERIOD: f64 = 1.0;
+const LEAST_PERIOD: f64 = 2.0;
 /// The curve lingers for at most this many requests, or this many times what an episode costs.
 const SETTLED: (f64, f64) = (100.0, 40.0);
 /// Others who share the limit may leave at any time. So it also lingers for no more than this many

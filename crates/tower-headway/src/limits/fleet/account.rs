@@ -33,7 +33,9 @@ impl Tab {
             holdings: Vec::new(),
         };
         let account = claim.account.get_or_insert_with(|| Box::new(new()));
-        Self::of(&mut **account).into_iter().for_each(|tab| tab.limiters.push(limiter.clone()));
+        if let Some(tab) = Self::of(&mut **account) {
+            tab.limiters.push(limiter);
+        }
     }
 
     fn of(account: &mut dyn Account) -> Option<&mut Self> {
