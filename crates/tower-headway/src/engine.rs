@@ -198,7 +198,7 @@ impl Limits for Engine {
         for kind in self.kinds {
             match kind {
                 Kind::Breaker => {
-                    Table::claim_all(route.breaker.as_slice(), request, origin, &mut claim)?
+                    Table::claim_all(route.breaker.as_slice(), request, origin, &mut claim)?;
                 }
                 Kind::Concurrency => Table::claim_all(&route.slots, request, origin, &mut claim)?,
                 Kind::Quota => quota::claim(

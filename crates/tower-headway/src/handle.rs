@@ -63,7 +63,7 @@ impl Handle {
         ) {
             for limiter in tables.iter().filter_map(|table| table.get(request)) {
                 limiter.with(|shared| {
-                    shared.limit.describe(clock::now(), Some(demand), &demand.plan, status)
+                    shared.limit.describe(clock::now(), Some(demand), &demand.plan, status);
                 });
             }
         }
@@ -76,7 +76,7 @@ impl Handle {
         if let Some(limiter) = route.tracker.as_ref().and_then(|table| quota::find(table, &request))
         {
             limiter.with(|shared| {
-                shared.limit.describe(clock::now(), Some(&demand), &demand.plan, &mut status)
+                shared.limit.describe(clock::now(), Some(&demand), &demand.plan, &mut status);
             });
         }
         status
@@ -157,7 +157,7 @@ impl Handle {
             let (limiter, now) =
                 (table.limiter(&request, quota::key(table, &request), &demand)?, clock::now());
             limiter.update(Reach::All, |shared| {
-                shared.limit.tracker.seed(now, &demand.plan.settings.quota_rules, quota)
+                shared.limit.tracker.seed(now, &demand.plan.settings.quota_rules, quota);
             });
         }
         Ok(())

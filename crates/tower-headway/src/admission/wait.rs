@@ -118,7 +118,7 @@ impl Waiting {
             (Ok(()), Some((limit, span))) => {
                 let waited = clock::now().since(self.started);
                 span.in_scope(|| {
-                    demand.emit(&EventKind::Admitted { limit: limit.to_string(), waited })
+                    demand.emit(&EventKind::Admitted { limit: limit.to_string(), waited });
                 });
             }
             (Err(error), _) if error.outcome().is_none() => {
@@ -274,7 +274,7 @@ impl Waiting {
             self.permit
                 .0
                 .demand
-                .emit(&EventKind::Waiting { limit: limiter.name.to_string(), at_least })
+                .emit(&EventKind::Waiting { limit: limiter.name.to_string(), at_least });
         });
         self.held_up = Some((limiter.name.clone(), span));
     }

@@ -104,7 +104,7 @@ pub(super) fn event(event: &Event<'_>) {
             log!(ERROR, error = cause, message = "a result was not recorded");
         }
         EventKind::Learned { limit } => {
-            log!(INFO, headway.learned = %limit, message = "limit learned")
+            log!(INFO, headway.learned = %limit, message = "limit learned");
         }
         EventKind::Reloaded {} => tracing::info!(target: "tower_headway", "policy reloaded"),
         EventKind::ReloadFailed { error } => {

@@ -215,7 +215,7 @@ impl<L: Figured> Table<L> {
         let old = std::mem::replace(&mut *self.definition.write(), definition.clone());
         if old.figures != definition.figures {
             self.limiters.iter().for_each(|limiter| {
-                limiter.with(|shared| shared.limit.refigure(&definition.figures, now))
+                limiter.with(|shared| shared.limit.refigure(&definition.figures, now));
             });
         }
     }

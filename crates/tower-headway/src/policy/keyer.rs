@@ -94,7 +94,7 @@ impl Keyer {
         // A sum, so that their order does not matter.
         let mut sum = None::<u64>;
         credential::each(request, &self.settings, |piece| {
-            sum = Some(sum.unwrap_or(0).wrapping_add(digest(piece)))
+            sum = Some(sum.unwrap_or(0).wrapping_add(digest(piece)));
         });
         (digest((party, sum)), sum.map(|_| party))
     }

@@ -69,7 +69,7 @@ impl<L: Shareable + ?Sized> Limiter<Shared<L>> {
     /// Ends a wait that the ledger named.
     pub(super) fn reopen(&self, seat: u64) {
         self.update(Reach::Next, |shared| {
-            shared.share.iter_mut().for_each(|share| share.reopen(seat))
+            shared.share.iter_mut().for_each(|share| share.reopen(seat));
         });
     }
 }
