@@ -18,7 +18,7 @@ const LEAST_WAIT: Duration = Duration::from_secs(2);
 pub(super) struct Window {
     count: u32,
     length: Duration,
-    /// For how long the limit stayed spent in the cycle that suggested it.
+    /// The longest that the limit has stayed spent.
     pub(super) spent: Duration,
     /// The longest that it has been measured, since we come late to each opening.
     longest: Duration,
@@ -98,10 +98,11 @@ impl Window {
             length,
             opened,
             used: 1,
-            until_test: TEST_EVERY,
+            // Refusals may have used up part of the window, so a count must come out twice.
+            until_test: if self.confirmed && count == self.count { TEST_EVERY } else { 0 },
             confirmed: true,
             longest: if count == self.count { length.max(self.longest) } else { length },
-            ..self
+            spent: self.spent.max(episode.named_wait()),
         })
     }
 }
