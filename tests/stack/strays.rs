@@ -110,6 +110,14 @@ both! {
         }
     }
 
+    async fn a_window_that_refusals_have_partly_used_is_not_taken_for_a_small_one(stack) {
+        let limiters = [Limiter::sliding_window(10, secs(1)), Limiter::sliding_window(40, secs(10)).counts_refusals()];
+        let api = limiters.into_iter().fold(Api::builder(), |api, limiter| api.limiter(limiter.retry_after()));
+        let upstream = Upstream::api(&api.latency(ms(40)..=ms(60)).build());
+        assert_eq!(stack.over(&upstream, "").job(400, 32, item).await, 0);
+        assert!(upstream.elapsed() < 160_000, "{} ms", upstream.elapsed());
+    }
+
     async fn a_learned_cap_that_expires_while_calls_wait_lets_them_go(stack) {
         let client = stack.over(&capped(), "");
         for _ in 0..30 {
