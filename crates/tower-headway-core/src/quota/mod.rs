@@ -172,8 +172,9 @@ pub struct Tracker {
     // Boxed, so that a key of an API that says nothing stays small.
     meters: Option<Box<Meters>>,
     pause: Option<Box<Pause>>,
-    /// The route that last brought a pause. It may be the only one that is refused.
-    culprit: Option<u64>,
+    /// The route that last brought a pause, and whether it had brought the one before. It may then be
+    /// the only one that is refused.
+    culprit: Option<(u64, bool)>,
     unreported: Unreported,
     /// The last belief that was announced.
     told: Option<Belief>,
@@ -216,7 +217,7 @@ impl Tracker {
     }
 
     fn is_culprit(&self, ask: &Ask<'_>) -> bool {
-        self.culprit == Some(ask.shape.route)
+        self.culprit == Some((ask.shape.route, true))
     }
 
     /// What else may hold a request back and not others, who then need not wait behind it.
@@ -224,7 +225,8 @@ impl Tracker {
         let [learned, stated] = self.unreported.covering(ask);
         // These two part a line only while a probe is at stake, or one part could starve the other.
         let defers = learned && ask.repeated && self.unreported.is_probing();
-        [learned, stated, defers, self.pause.is_some() && !self.is_culprit(ask)]
+        let is_contested = self.pause.is_some() && matches!(self.culprit, Some((_, true)));
+        [learned, stated, defers, is_contested && !self.is_culprit(ask)]
     }
 
     /// Stops counting a request against a cap while its call is not being polled, or counts it again.
@@ -344,7 +346,8 @@ impl Tracker {
         };
         if let Some(until) = until {
             change.paused = self.pause_until(now, until, cause).then(|| until.since(now));
-            (self.culprit, change.upheaval) = (Some(ask.shape.route), true);
+            let again = self.culprit.is_some_and(|(route, _)| route == ask.shape.route);
+            (self.culprit, change.upheaval) = (Some((ask.shape.route, again)), true);
         }
         change
     }
