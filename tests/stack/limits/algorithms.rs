@@ -36,19 +36,11 @@ enum Signal {
     Bare,
 }
 
-/// The share of requests that bare 429s may refuse.
-const BARE: f64 = 0.04;
-
-async fn assert_row(
-    name: &str,
-    a_minute: f64,
-    bare: f64,
-    server: impl Fn(Signal) -> Option<Upstream>,
-) {
+async fn assert_row(name: &str, a_minute: f64, server: impl Fn(Signal) -> Option<Upstream>) {
     let wants = [
         (Signal::Headers, 0.95, 0.01),
         (Signal::RetryAfter, 0.9, 0.03),
-        (Signal::Bare, 0.85, bare),
+        (Signal::Bare, 0.85, 0.04),
     ];
     let show = |(used, refused, lost): (f64, f64, u32)| {
         format!(" {:.0}%, {:.1}%, {lost} |", (used * 100.0).floor(), refused * 100.0)
@@ -70,7 +62,7 @@ async fn assert_row(
     println!("{row}");
 }
 
-async fn assert_limiter(name: &str, bare: f64, limiter: Limiter) {
+async fn assert_limiter(name: &str, limiter: Limiter) {
     let server = |signal| {
         let limiter = match signal {
             Signal::Headers => limiter.clone().retry_after().headers(Headers::Ietf),
@@ -80,35 +72,33 @@ async fn assert_limiter(name: &str, bare: f64, limiter: Limiter) {
         let api = Api::builder().limiter(limiter).latency(ms(40)..=ms(60));
         Some(Upstream::working(&api.clock(UNIX_EPOCH + secs(1_800_000_000)).build(), secs(1)))
     };
-    assert_row(name, 100.0, bare, server).await;
+    assert_row(name, 100.0, server).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_fixed_window() {
-    // A full window cannot be told from a spell of refusals, so it is probed every few seconds.
-    assert_limiter("Fixed window", 0.05, Limiter::fixed_window(100, secs(60))).await;
+    assert_limiter("Fixed window", Limiter::fixed_window(100, secs(60))).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_sliding_log() {
-    assert_limiter("Sliding log", BARE, Limiter::sliding_window(100, secs(60))).await;
+    assert_limiter("Sliding log", Limiter::sliding_window(100, secs(60))).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_sliding_log_that_counts_refusals() {
     let limiter = Limiter::sliding_window(100, secs(60)).counts_refusals();
-    // Here those probes use up the allowance too.
-    assert_limiter("The same, counting refusals", 0.08, limiter).await;
+    assert_limiter("The same, counting refusals", limiter).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_sliding_counter() {
-    assert_limiter("Sliding counter", BARE, Limiter::sliding_counter(100, secs(60))).await;
+    assert_limiter("Sliding counter", Limiter::sliding_counter(100, secs(60))).await;
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_token_bucket() {
-    assert_limiter("Token bucket of 10", BARE, Limiter::token_bucket(100, secs(60), 10)).await;
+    assert_limiter("Token bucket of 10", Limiter::token_bucket(100, secs(60), 10)).await;
 }
 
 #[tokio::test(start_paused = true)]
@@ -118,5 +108,5 @@ async fn a_cap_on_calls_at_once() {
         Signal::RetryAfter => Some(Upstream::capped(5, || status(429).header("retry-after", 1))),
         Signal::Bare => Some(Upstream::capped(5, || status(429))),
     };
-    assert_row("5 calls at once", 300.0, BARE, server).await;
+    assert_row("5 calls at once", 300.0, server).await;
 }

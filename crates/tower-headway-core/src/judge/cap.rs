@@ -57,10 +57,11 @@ impl Cap {
         if f64::from(level) < self.usual.unwrap_or_default() + 0.5 {
             return false;
         }
-        // Requests overtake each other, so the level is uncertain by one.
+        // Requests overtake each other, so the level is uncertain by one. A lower one confirms nothing.
         self.trust = match (level.abs_diff(self.size) <= 1, self.served) {
             (true, 0) if self.trust < TRUST.0 => self.trust + 1.0,
             (_, 0) => self.trust,
+            _ if level < self.size => self.trust,
             (true, _) => (self.trust * 2.0).clamp(1.0, TRUST.1),
             (false, _) => self.trust / 2.0,
         };

@@ -169,6 +169,9 @@ impl Case {
                     if !self.met_cap {
                         self.gate.refused(&entry, refused);
                         self.fleet.has_refusal |= may_be_a_limit;
+                        if may_be_a_limit && refused.refusal.wait.is_none() {
+                            self.pace.skip_turn(now, traffic);
+                        }
                     }
                 }
                 Word::Own { .. } | Word::Silent => {}

@@ -13,8 +13,11 @@ use super::{Ask, Kind, MOMENT, MOST_ATTEMPTS, Patience, SEVERAL, TOGETHER};
 use crate::{Cause, Moment, Verdict};
 
 /// The gap between probes is this part of the run so far, so that its end is found no later than that, and
-/// at most half of the loop's longest wait.
-const PROBE_GAP: (f64, Duration) = (0.35, Duration::from_secs(4));
+/// at most a few seconds, which is well within the loop's longest wait.
+const PROBE_GAP: (f64, Duration) = (0.35, Duration::from_secs(5));
+/// A server can only guess how long it will be unavailable, and most such spells are brief. So the wait that
+/// it names is tested twice at this gap, about when the loop would first try again.
+const EARLY_PROBE: Duration = Duration::from_millis(700);
 /// The longest that a request with no reply holds others up, and the least time between probes of a long wait.
 const SECOND: Duration = Duration::from_secs(1);
 /// A pause that nobody has run into for this long is forgotten, however long it was to last.
@@ -102,6 +105,8 @@ impl Gate {
         let (last, so_far) =
             (run.last_refusal.max(self.sent[0]), run.last_refusal.since(run.began));
         let seldom = patience.most.max(SECOND);
+        let is_guess =
+            run.kind == Some(Kind::Unavailable) && so_far < EARLY_PROBE * 2 && !self.is_stated();
         Some(match self.named_end() {
             None => {
                 let gap = so_far.mul_f64(PROBE_GAP.0).clamp(MOMENT, PROBE_GAP.1);
@@ -110,6 +115,7 @@ impl Gate {
             // Only a person can end it, as by buying credit, and may do so soon or never.
             Some(Moment::NEVER) => last + so_far.clamp(SECOND, seldom),
             Some(end) if end.since(last) > patience.most => end.min(last + seldom),
+            Some(end) if is_guess && end > last + EARLY_PROBE * 2 => last + EARLY_PROBE,
             Some(end) => end,
         })
     }
@@ -146,8 +152,8 @@ impl Gate {
                     Verdict::Refuse(cause, if end == Moment::NEVER { probe } else { end })
                 }
             }
-            Some(end) if now >= end => turn,
-            Some(end) if run.last_refusal < gives_up => Verdict::Hold(cause, end),
+            Some(_) if now >= probe => turn,
+            Some(_) if run.last_refusal < gives_up => Verdict::Hold(cause, probe),
             Some(end) => Verdict::Refuse(cause, end),
             None if now < gives_up && now < probe => Verdict::Hold(cause, probe.min(gives_up)),
             None if now < gives_up => turn,
@@ -195,15 +201,14 @@ impl Gate {
     }
 
     pub(super) fn refused(&mut self, entry: &Entry, refused: &Refused) {
-        let (is_spent, names_wait) =
-            (refused.refusal.kind == Kind::Spent, refused.refusal.wait.is_some());
+        let is_spent = refused.refusal.kind == Kind::Spent;
         // The quota's own count holds those who draw on it.
-        if is_spent && !names_wait {
+        if is_spent && refused.refusal.wait.is_none() {
             return;
         }
         let run = self.run.get_or_insert_with(|| Run::new(entry.sent));
         run.add(entry, refused);
-        let is_expected = names_wait && self.opening.is_spent();
+        let is_expected = self.opening.is_spent();
         if let Some(shut) = &mut self.shut {
             shut.stated
                 .take_if(|stated| entry.number >= stated.from && refused.returned > stated.heard);

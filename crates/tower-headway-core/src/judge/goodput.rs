@@ -134,10 +134,6 @@ impl Goodput {
         let (from, to) = (self.marks.front()?, self.marks.back()?);
         let (accepted, span) = (to.accepted - from.accepted, to.at.since(from.at));
         let seconds = span.as_secs_f64();
-        // A sample that is too short for two windows may have a window's wait, and not its count.
-        let pairs = self.marks.iter().zip(self.marks.iter().skip(1));
-        let longest = pairs.map(|(before, after)| after.shut - before.shut).fold(0.0, f64::max);
-        let unfair = if seconds < TWO_WINDOWS * self.window { longest } else { 0.0 };
         // We hear only of our own refusals. The other workers meet as many for each acceptance.
         let own = (accepted - (to.others - from.others)).max(1.0);
         let sample = Sample {
@@ -145,8 +141,7 @@ impl Goodput {
             accepted,
             refused: (to.refused - from.refused) * (accepted / own).max(1.0),
             seconds,
-            rate: accepted
-                / (seconds - (to.wasted - from.wasted).max(unfair)).max(TOGETHER.as_secs_f64()),
+            rate: accepted / (seconds - (to.wasted - from.wasted)).max(TOGETHER.as_secs_f64()),
             shut: to.shut - from.shut,
             age: to.at.since(self.origin.at).as_secs_f64(),
             evidence: to.accepted - self.origin.accepted,

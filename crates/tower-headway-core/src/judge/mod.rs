@@ -165,7 +165,7 @@ pub struct Refusal {
 pub enum Kind {
     /// Too much was asked, and no more than that.
     Throttle,
-    /// It is unavailable. That can show a limit, but an outage is the breaker's to sit out.
+    /// It is unavailable. That can show a limit, but an outage with no end named is the breaker's to sit out.
     Unavailable,
     /// It has failed.
     Failure,

@@ -28,7 +28,7 @@ const CHANGED: f64 = 8.0;
 /// The acceptances over which an allowance for strays runs out, unless they go on.
 const NOISE_MEMORY: f64 = 1000.0;
 /// How much faster than its goodput a job may go that has spent all its time at a shut gate.
-const HASTE: f64 = 3.0;
+const HASTE: f64 = 2.0;
 /// The seconds in which a backlog is to be sent.
 const DRAIN: f64 = 2.0;
 /// Others who share the limit may leave at any time. So the pace lingers for at most so many seconds, or
@@ -112,6 +112,13 @@ impl Pace {
         self.due = self.due.max(now - MINUTE) + seconds(gap);
     }
 
+    /// After a refusal that names no wait, the server is left the time to regain some room.
+    pub(super) fn skip_turn(&mut self, now: Moment, traffic: &Traffic) {
+        if let Some(rate) = self.rate(now, traffic) {
+            self.due = self.due.max(now + seconds(2.0 / rate));
+        }
+    }
+
     pub(super) fn give_back(&mut self, taken: Moment) {
         if let (sent, due) = self.last
             && sent == taken
@@ -170,8 +177,7 @@ impl Pace {
         }
         let is_costly = sample.refused > sample.accepted * (ALLOWANCE + self.noise);
         self.costly_since = is_costly.then(|| self.costly_since.unwrap_or(at));
-        let allowed = self.rate(run.began, traffic).unwrap_or(f64::INFINITY);
-        (is_costly || was_binding) && self.revise(at, &sample, allowed, traffic)
+        (is_costly || was_binding) && self.revise(at, run, &sample, traffic)
     }
 
     /// A sample may hold one window more than its time has earned.
@@ -179,8 +185,8 @@ impl Pace {
         sample.accepted / (sample.seconds + self.goodput.window().max(1.0))
     }
 
-    /// `allowed` is the pace at which the last run began.
-    fn revise(&mut self, at: Moment, sample: &Sample, allowed: f64, traffic: &Traffic) -> bool {
+    fn revise(&mut self, at: Moment, run: &Run, sample: &Sample, traffic: &Traffic) -> bool {
+        let allowed = self.rate(run.began, traffic).unwrap_or(f64::INFINITY);
         let share = sample.refused / sample.accepted;
         // Strays would have come at the best goodput too, at about this share.
         let usual = self.best.refused / self.best.accepted.max(1.0) + ALLOWANCE;
@@ -198,12 +204,10 @@ impl Pace {
         // An even pace wastes up to a window, which a job can afford only once it has lasted several.
         let goodput = sample.rate * (1.0 + HASTE * (sample.shut / sample.age).powi(2));
         let sending = self.goodput.sending().unwrap_or(sample.rate).min(allowed);
-        let least = match self.curve {
-            Some(old) if self.costly_since.is_none() => old.limit,
-            _ => 0.0,
-        };
-        let cut = sending * (1.0 - MARGIN) * (-STEEPEST * share).exp();
-        let limit = goodput.max(cut).max(least).min(allowed);
+        // The gate has spared us refusals. Where it must be probed, its time is as good as those.
+        let probed = if run.named_end.is_none() { sample.shut / sample.seconds } else { 0.0 };
+        let cut = sending * (1.0 - MARGIN) * (-STEEPEST * (share + probed)).exp();
+        let limit = goodput.max(cut).min(allowed);
 
         // It lingers for as many acceptances as pay for its refusals, and no more than it has seen twice over.
         let acceptances = (sample.refused / ALLOWANCE).min(SAMPLE / 2.0 + 2.0 * sample.evidence);

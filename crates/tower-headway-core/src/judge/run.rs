@@ -60,7 +60,8 @@ impl Run {
             self.last_change = refused.returned;
         }
         let joins = self.length == 0 || refused.before.is_none_or(|sent| sent < self.began);
-        self.calls = self.calls.saturating_add((joins && kind != Kind::Unavailable).into());
+        let is_breakers = kind == Kind::Unavailable && wait.is_none();
+        self.calls = self.calls.saturating_add((joins && !is_breakers).into());
         self.length = self.length.saturating_add(1);
         self.witnesses = self.witnesses.saturating_add((joins && refused.is_witness).into());
         self.has_new_call |= !refused.is_passed_over;

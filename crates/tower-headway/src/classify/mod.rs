@@ -98,7 +98,11 @@ impl Assessment {
 
     /// What kind of throttle it is to the judge, if it is one.
     pub(crate) fn throttle(&self) -> Option<Kind> {
-        self.is_turned_away().then_some(if self.locked { Kind::Locked } else { Kind::Throttle })
+        self.is_turned_away().then_some(match self.outcome {
+            _ if self.locked => Kind::Locked,
+            Outcome::Transient => Kind::Unavailable,
+            _ => Kind::Throttle,
+        })
     }
 
     /// The wait that it names for more than its own retry.

@@ -272,7 +272,7 @@ impl Meter {
             (None, by_count) => by_count,
             (Some(at), _) if self.renewal.is_gradual() => {
                 // Such a count is an estimate, so its last few are left to the even pace.
-                let spare = 2 + self.capacity(ask) / 20;
+                let spare = (2 + self.capacity(ask) / 20).min(self.capacity(ask) / 4);
                 if self.usable(now, ask, in_flight) >= self.need(ask) + spare {
                     Verdict::Go
                 } else {
