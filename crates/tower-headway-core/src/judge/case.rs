@@ -107,6 +107,7 @@ impl Case {
         }
 
         let (record, kind) = (ask.record, refusal.kind);
+        self.fleet.refused(kind);
         let since = |sent: Moment| record.last_refused.is_some_and(|refused| refused <= sent);
         let is_passed_over =
             kind != Kind::Spent && (record.strikes > 0 || since(self.last_accepted));
@@ -163,12 +164,10 @@ impl Case {
             match &entry.word {
                 Word::Pending | Word::Accepted => self.accepted(&entry, traffic),
                 Word::Refused(refused) => {
-                    let may_be_a_limit =
-                        matches!(refused.refusal.kind, Kind::Throttle | Kind::Unavailable);
+                    let may_be_a_limit = refused.refusal.kind.may_be_a_limit();
                     self.met_cap = may_be_a_limit && self.cap.refused(entry.level);
                     if !self.met_cap {
                         self.gate.refused(&entry, refused);
-                        self.fleet.has_refusal |= may_be_a_limit;
                         if may_be_a_limit && refused.refusal.wait.is_none() {
                             self.pace.skip_turn(now, traffic);
                         }

@@ -6,7 +6,7 @@
 use std::time::Duration;
 
 use super::pace::Curve;
-use super::{IDLE, Judge};
+use super::{IDLE, Judge, Kind};
 use crate::Moment;
 
 /// What the workers have in common of one key.
@@ -38,7 +38,7 @@ pub struct Finding {
 /// What one worker has to tell the others.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct News {
-    /// If it has been refused: how many requests it has lately sent.
+    /// If it has been refused: how many of its requests have lately been accepted.
     pub refused: Option<u32>,
     /// If it has revised the pace: the new one, or `None` if refusals show none.
     pub found: Option<Option<Finding>>,
@@ -52,7 +52,15 @@ pub(super) struct Heard {
     edition: u64,
     at: Moment,
     pub(super) has_finding: bool,
-    pub(super) has_refusal: bool,
+    has_refusal: bool,
+    refusals: u32,
+}
+
+impl Heard {
+    pub(super) fn refused(&mut self, kind: Kind) {
+        self.has_refusal |= kind.may_be_a_limit();
+        self.refusals = self.refusals.saturating_add(1);
+    }
 }
 
 impl Judge {
@@ -91,8 +99,9 @@ impl Judge {
     pub fn take_news(&mut self, route: u64) -> News {
         let Some(case) = &mut self.case else { return News::default() };
         let finding = |Curve { limit, period, .. }| Finding { route, limit, period };
+        let accepted = self.traffic.sent.saturating_sub(case.fleet.refusals);
         News {
-            refused: std::mem::take(&mut case.fleet.has_refusal).then_some(self.traffic.sent),
+            refused: std::mem::take(&mut case.fleet.has_refusal).then_some(accepted),
             found: std::mem::take(&mut case.fleet.has_finding)
                 .then(|| case.pace.curve.map(finding)),
         }

@@ -26,6 +26,15 @@ struct Mark {
     wasted: f64,
 }
 
+impl Mark {
+    /// The fleet's acceptances for each of our own. We see only our own refusals and waits: the others meet
+    /// as many refusals, and use the room that we leave.
+    fn workers_since(&self, from: &Self) -> f64 {
+        let accepted = self.accepted - from.accepted;
+        (accepted / (accepted - (self.others - from.others)).max(1.0)).max(1.0)
+    }
+}
+
 /// The time between two such moments.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Sample {
@@ -58,6 +67,10 @@ pub(super) struct Goodput {
 impl Goodput {
     pub(super) fn window(&self) -> f64 {
         self.window
+    }
+
+    pub(super) fn workers(&self) -> f64 {
+        self.totals.workers_since(&self.origin)
     }
 
     /// How many requests a second go while none is refused.
@@ -102,7 +115,8 @@ impl Goodput {
     /// Gives the latest sample, if there is enough of one.
     pub(super) fn mark(&mut self, at: Moment, run: &Run, was_shut: bool) -> Option<Sample> {
         let (full, unsure) = (run.full_for(), at.since(run.full_until));
-        let wasted = unsure.as_secs_f64() / 2.0;
+        let has_waited = was_shut || run.named_end.is_some();
+        let wasted = if has_waited { unsure.as_secs_f64() / 2.0 } else { 0.0 };
         self.totals.wasted += wasted;
         self.totals.shut += if was_shut { full.as_secs_f64() + wasted } else { 0.0 };
         self.window = self.window.max(full.min(MINUTE).as_secs_f64());
@@ -134,15 +148,15 @@ impl Goodput {
         let (from, to) = (self.marks.front()?, self.marks.back()?);
         let (accepted, span) = (to.accepted - from.accepted, to.at.since(from.at));
         let seconds = span.as_secs_f64();
-        // We hear only of our own refusals. The other workers meet as many for each acceptance.
-        let own = (accepted - (to.others - from.others)).max(1.0);
+        let workers = to.workers_since(from);
+        let wasted = (to.wasted - from.wasted) / workers;
         let sample = Sample {
             began: from.at,
             accepted,
-            refused: (to.refused - from.refused) * (accepted / own).max(1.0),
+            refused: (to.refused - from.refused) * workers,
             seconds,
-            rate: accepted / (seconds - (to.wasted - from.wasted)).max(TOGETHER.as_secs_f64()),
-            shut: to.shut - from.shut,
+            rate: accepted / (seconds - wasted).max(TOGETHER.as_secs_f64()),
+            shut: (to.shut - from.shut) / workers,
             age: to.at.since(self.origin.at).as_secs_f64(),
             evidence: to.accepted - self.origin.accepted,
         };

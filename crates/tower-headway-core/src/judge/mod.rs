@@ -175,6 +175,12 @@ pub enum Kind {
     Spent,
 }
 
+impl Kind {
+    fn may_be_a_limit(self) -> bool {
+        matches!(self, Self::Throttle | Self::Unavailable)
+    }
+}
+
 /// What is known of one key.
 #[derive(Debug, Default)]
 pub struct Judge {

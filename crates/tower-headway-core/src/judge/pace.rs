@@ -166,7 +166,7 @@ impl Pace {
             return false;
         }
         self.excess += count;
-        if !was_shut && self.excess < 2.0 + SAMPLE * self.noise {
+        if !was_shut && self.excess * self.goodput.workers() < 2.0 + SAMPLE * self.noise {
             return false;
         }
         self.excess = 0.0;
