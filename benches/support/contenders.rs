@@ -8,7 +8,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
+use futures_util::stream::FuturesUnordered;
 use governor::{DefaultKeyedRateLimiter, Quota};
 use http::uri::Authority;
 use http::{Request, Response};
@@ -22,6 +24,7 @@ use super::{NoBody, Prompt, ROOMY_PACE, uri, with_body};
 
 pub(crate) const BARE: &str = "bare";
 pub(crate) const GOVERNOR: &str = "governor, keyed by origin";
+const ROOMY_CAP: &str = "A cap with room for all";
 pub(crate) const RESILIENCE: &str = "tower-resilience: retry, breaker, rate limiter";
 
 /// Makes so many calls, one after another, through one stack that all its runs share.
@@ -105,7 +108,17 @@ fn one_of_two() -> Result<Run, BoxError> {
     Ok(through(layer.layer(Prompt)))
 }
 
-pub(crate) const ALL: [Contender; 7] = [
+/// Four callers share a cap of `slots` calls at once.
+fn capped(slots: u32) -> Result<Run, BoxError> {
+    let policy = Policy::from_toml(&format!("concurrency.max = {slots}"))?;
+    let caller = through(HeadwayLayer::new(policy).layer(Prompt));
+    Ok(Arc::new(move |calls| {
+        let callers = FuturesUnordered::from_iter([(); 4].map(|()| caller(calls / 4)));
+        Box::pin(callers.collect())
+    }))
+}
+
+pub(crate) const ALL: [Contender; 9] = [
     Contender { name: BARE, peer: None, build: || Ok(through(Prompt)) },
     Contender { name: GOVERNOR, peer: None, build: || Ok(governor()) },
     Contender {
@@ -128,5 +141,11 @@ pub(crate) const ALL: [Contender; 7] = [
         name: "One of two services of a HeadwayLayer",
         peer: Some(RESILIENCE),
         build: one_of_two,
+    },
+    Contender { name: ROOMY_CAP, peer: None, build: || capped(4) },
+    Contender {
+        name: "A cap for which each call queues",
+        peer: Some(ROOMY_CAP),
+        build: || capped(1),
     },
 ];

@@ -76,7 +76,8 @@ fn without_usual_port(address: &str, secure: bool) -> &str {
 }
 
 fn address(authority: &str, secure: bool) -> &str {
-    without_usual_port(authority.rsplit_once('@').map_or(authority, |(_, address)| address), secure)
+    let start = authority.bytes().rposition(|byte| byte == b'@').map_or(0, |at| at + 1);
+    without_usual_port(authority.get(start..).unwrap_or(authority), secure)
 }
 
 impl fmt::Display for Origin {

@@ -110,7 +110,7 @@ impl Gate {
         Some(match self.named_end() {
             None => {
                 let gap = so_far.mul_f64(PROBE_GAP.0).clamp(MOMENT, PROBE_GAP.1);
-                run.last_refusal + gap.max(self.opening.usual_closure().saturating_sub(so_far) / 2)
+                run.last_refusal + gap.max(self.opening.full_until(run).since(run.last_refusal) / 2)
             }
             // Only a person can end it, as by buying credit, and may do so soon or never.
             Some(Moment::NEVER) => last + so_far.clamp(SECOND, seldom),

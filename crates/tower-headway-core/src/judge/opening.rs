@@ -20,16 +20,17 @@ pub(super) struct Opening {
     /// What the opening before it accepted.
     expected: Option<u32>,
     ramp: u32,
-    /// How long the last two closures took.
-    closures: [Duration; 2],
+    /// For how long the server was last full, and how long after that opening began it still was.
+    closure: Duration,
+    span: Duration,
     /// The length of a window whose count has come out alike twice.
     window: Option<Duration>,
 }
 
 impl Opening {
     pub(super) fn new(accepted: u32) -> Self {
-        let closures = Default::default();
-        Self { since: None, accepted, expected: None, ramp: u32::MAX, closures, window: None }
+        let (since, expected, closure, span, window) = Default::default();
+        Self { since, accepted, expected, ramp: u32::MAX, closure, span, window }
     }
 
     pub(super) fn most_unheard(&self) -> u32 {
@@ -40,12 +41,15 @@ impl Opening {
         }
     }
 
+    /// Whether as many have been accepted as last time. In a hundred, one or two may have been misread.
     pub(super) fn is_spent(&self) -> bool {
-        self.expected == Some(self.accepted)
+        self.expected.is_some_and(|expected| expected.abs_diff(self.accepted) <= expected / 50)
     }
 
-    pub(super) fn usual_closure(&self) -> Duration {
-        self.closures[0].min(self.closures[1])
+    /// Until when the server is likely to stay full during `run`, if this looks like the same window again.
+    pub(super) fn full_until(&self, run: &Run) -> Moment {
+        let since = self.since.filter(|_| self.is_spent());
+        since.map_or(run.began, |since| (since + self.span).min(run.began + self.closure))
     }
 
     /// `level` is how many were in flight. Twice that may go, so that a backlog never leaves as one burst.
@@ -64,8 +68,9 @@ impl Opening {
         self.window =
             self.since.filter(|_| self.is_spent() && was_prompt).map(|since| at.since(since));
         self.expected = Some(std::mem::take(&mut self.accepted));
-        self.since = Some(at);
-        self.closures = [run.full_for(), self.closures[0]];
+        self.closure = run.full_for();
+        self.span =
+            self.since.replace(at).map_or(Duration::MAX, |since| run.full_until.since(since));
     }
 
     pub(super) fn belief(&self) -> Option<Belief> {

@@ -227,7 +227,7 @@ impl Pace {
     /// fallen after all, the next try may go lower.
     fn give_up(&mut self, share: f64) -> bool {
         self.best.accepted *= FUTILE;
-        self.noise = (2.0 * share).min(1.0);
+        self.noise = (2.0 * share).min(TOO_MANY);
         self.most_noise = self.noise;
         self.curve = None;
         self.goodput.restart();

@@ -51,6 +51,13 @@ pub(super) enum Admitted {
     Later { permit: Arc<Permit>, deadline: Moment },
 }
 
+/// What a retry layer knows when it starts an attempt.
+#[derive(Clone, Copy)]
+pub(crate) struct Retried {
+    pub(crate) history: History,
+    pub(crate) now: Moment,
+}
+
 /// Takes a request's permit if nothing stands in the way. `ready` is what the client says.
 #[inline]
 pub(super) fn admit(
@@ -58,13 +65,13 @@ pub(super) fn admit(
     request: &mut Parts,
     body: &dyn Any,
     ready: Poll<Result<(), BoxError>>,
-    history: Option<History>,
+    retried: Option<Retried>,
 ) -> Result<Admitted, Error> {
     let (above, signer) = (Permit::adopt(request), Signed::of(request));
     signer.iter().for_each(|signer| signer.unsign(request));
     let mut claim =
         limits.claim(request, body).inspect_err(|_| above.iter().for_each(Permit::release_all))?;
-    claim.demand.history = history.unwrap_or_else(|| Permit::history_on(request));
+    claim.demand.history = retried.map_or_else(|| Permit::history_on(request), |own| own.history);
     let permit = Permit::new(claim, above);
     let settings = &permit.demand.plan.settings;
     let ready = ready.map_err(|error| {
@@ -72,7 +79,7 @@ pub(super) fn admit(
         classify::error(settings, error, false)
     })?;
     let deadline = Timing::adopt(request, settings).map_or(Moment::NEVER, |timing| timing.deadline);
-    let now = clock::now();
+    let now = retried.map_or_else(clock::now, |own| own.now);
     let goes = ready.is_ready()
         && now < deadline
         && !Timing::has_outlived_key(request)

@@ -12,8 +12,7 @@ use pin_project::pin_project;
 use tower::BoxError;
 
 use super::Admission;
-use super::attempt::{self, Admitted, Attempt};
-use super::demand::History;
+use super::attempt::{self, Admitted, Attempt, Retried};
 use super::wait::{Client, Waiting};
 use crate::body::Output;
 use crate::classify::Excerpt;
@@ -80,7 +79,7 @@ impl<S, B, F, R> LimitFuture<S, B, F, R> {
 }
 
 impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody> {
-    /// Sends a request if its limits and the client have room, and otherwise has it wait. `history` is
+    /// Sends a request if its limits and the client have room, and otherwise has it wait. `retried` is
     /// `None` in a layer that does not retry.
     #[inline]
     pub(crate) fn start(
@@ -88,13 +87,13 @@ impl<S: HttpClient<B>, B: 'static> LimitFuture<S, B, S::Future, S::ResponseBody>
         cx: &mut Context<'_>,
         mut request: Parts,
         body: B,
-        history: Option<History>,
+        retried: Option<Retried>,
     ) -> Result<(), Error> {
         let mut this = self.project();
         let Admission { limits, client, id } = this.admission;
         let ready = client.poll_ready(cx).map_err(Into::into);
         let (permit, deadline) =
-            match attempt::admit(&**limits, &mut request, &body, ready, history) {
+            match attempt::admit(&**limits, &mut request, &body, ready, retried) {
                 Ok(Admitted::Now(attempt)) => {
                     let response = client.call(Request::from_parts(request, body));
                     this.state.set(State::Sent { response, attempt });

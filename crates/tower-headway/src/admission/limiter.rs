@@ -24,7 +24,9 @@ struct State<L: ?Sized> {
     waiters: Waiters,
     /// Whether it has had no room for a waiter since the scheduler last heard from it.
     is_blocking: bool,
-    /// It exists only while a slot is held, so that an idle key stays small.
+    /// Whether a slot has ended before.
+    is_reused: bool,
+    /// A key that is used once does not keep it, and so stays small.
     watchdog: Option<Box<Watchdog>>,
     limit: L,
 }
@@ -66,8 +68,8 @@ impl Drop for Changes {
 
 impl<L> Limiter<L> {
     pub(crate) fn new(name: Arc<str>, scheduler: Scheduler, limit: L) -> Self {
-        let state =
-            State { waiters: Waiters::default(), is_blocking: false, watchdog: None, limit };
+        let (waiters, watchdog) = Default::default();
+        let state = State { waiters, is_blocking: false, is_reused: false, watchdog, limit };
         Self { name, id: next_number(), scheduler, state: Mutex::new(state) }
     }
 }
@@ -149,7 +151,7 @@ impl Limiter {
             Slot::Lent(_) => self.state.lock().take_back(hold, demand),
             Slot::Unwatched => {
                 let mut state = self.state.lock();
-                if state.watchdog.is_none() {
+                if state.watchdog.as_ref().is_none_or(|watchdog| watchdog.is_empty()) {
                     self.note(&mut state, Reach::Next, changes);
                 }
                 let watchdog = state.watchdog.get_or_insert_default();
@@ -235,9 +237,10 @@ impl State<dyn Limit> {
     #[inline]
     fn end(&mut self, hold: Hold) {
         let Slot::Held(number) = hold.slot else { return };
+        let is_reused = std::mem::replace(&mut self.is_reused, true);
         self.watchdog.take_if(|watchdog| {
             watchdog.remove(number as usize);
-            watchdog.is_empty()
+            watchdog.is_empty() && !is_reused
         });
     }
 }

@@ -39,6 +39,7 @@ use std::sync::Arc;
 
 use http::request::Parts;
 
+pub(crate) use self::attempt::Retried;
 pub(crate) use self::deadline::Timing;
 pub(crate) use self::demand::{Common, Credential, Demand, History, Plan};
 pub use self::future::LimitFuture;

@@ -137,7 +137,11 @@ impl Permit {
         let Claim { demand, mut limiters, takes_turns, account } = claim;
         // One layer may stand twice in a stack. A request that waited for itself would never go.
         for above in above.iter().flat_map(Self::chain) {
-            limiters.retain(|own| above.limiters.iter().all(|other| other.id != own.id));
+            for other in &above.limiters {
+                if let Some(own) = limiters.iter().position(|own| own.id == other.id) {
+                    limiters.remove(own);
+                }
+            }
         }
         let state = Mutex::new(State { account, ..State::default() });
         Arc::new(Self {
@@ -194,15 +198,16 @@ impl Permit {
     /// Takes from every limiter, or from none.
     #[inline]
     pub(super) fn take(&self, now: Moment, has_turn: bool) -> bool {
-        let taken = self.change(|state, _| {
+        let taken = {
+            let mut state = self.state.lock();
+            self.orphaned.store(state.ended, Ordering::Relaxed);
             let take = |limiter: &Arc<Limiter>| {
                 let hold = limiter.try_take(now, &self.demand, has_turn);
                 state.holds.push(hold);
                 hold.is_some()
             };
-            self.orphaned.store(state.ended, Ordering::Relaxed);
             self.limiters.iter().all(take)
-        });
+        };
         if !taken {
             self.give_back(now);
         }

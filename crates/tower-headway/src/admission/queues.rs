@@ -97,18 +97,32 @@ pub(super) trait Waiter: Send + Sync {
     fn watch(&self, now: Moment, limiter: u64, holders: &mut Vec<Weak<dyn Holder>>) -> Moment;
 }
 
+/// What the requests of one queue have in common, beside their limiters.
+#[derive(Clone, Copy, Default, Hash)]
+pub(super) struct Party {
+    /// A digest of their routes, priorities and tenant.
+    pub(super) id: u64,
+    pub(super) batch: bool,
+    /// Whether part of a limit is kept for live calls.
+    pub(super) has_reserve: bool,
+    /// Whether the queue goes to the back of the line after each turn, as a tenant's does.
+    pub(super) takes_turns: bool,
+    /// How long they may need to answer a wake.
+    pub(super) lateness: Duration,
+}
+
+impl Party {
+    fn class(&self) -> Class {
+        if self.batch { Class::Batch } else { Class::Live }
+    }
+}
+
 /// A request's entry in a queue.
 pub(super) struct Entry {
     /// The same for requests that agree in all but their rank and deadline.
     pub(super) queue: u64,
     pub(super) lines: SmallVec<[Line; 4]>,
-    pub(super) batch: bool,
-    /// Whether part of a limit is kept for live calls.
-    pub(super) has_reserve: bool,
-    /// Whether its queue goes to the back of the line after each turn, as a tenant's does.
-    pub(super) takes_turns: bool,
-    /// How long it may need to answer a wake.
-    pub(super) lateness: Duration,
+    pub(super) party: Party,
     /// Its order of arrival, which it keeps when it is skipped.
     pub(super) rank: u64,
     pub(super) deadline: Moment,
@@ -154,10 +168,7 @@ struct Position {
 #[derive(Default)]
 struct Queue {
     position: Position,
-    batch: bool,
-    has_reserve: bool,
-    takes_turns: bool,
-    lateness: Duration,
+    party: Party,
     /// By rank.
     waiters: BTreeMap<u64, Arc<dyn Waiter>>,
     deadlines: BTreeSet<(Moment, u64)>,
@@ -279,7 +290,7 @@ impl Queues {
     }
 
     fn remove(&mut self, entry: &Entry, is_served: bool) {
-        if is_served && !entry.batch {
+        if is_served && !entry.party.batch {
             entry.lines.iter().for_each(|line| self.pass_over_batch(*line));
         }
         let Some(mut queue) = self.queues.remove(&entry.queue) else { return };
@@ -343,7 +354,7 @@ impl Queues {
         while let Some(Position { id, .. }) = self.stirred.pop_first() {
             let Some(mut queue) = self.queues.remove(&id) else { continue };
             let (before, patience) =
-                (queue.waiters.len(), queue.lateness.clamp(TURN, MOST_AMONG_LATE));
+                (queue.waiters.len(), queue.party.lateness.clamp(TURN, MOST_AMONG_LATE));
             let mut lasts = queue.first.turn.map_or(TURN, |(_, lasts)| lasts);
             // Those that are taken out come back, with their rank, when they are next polled.
             while is_tick
@@ -397,7 +408,7 @@ impl Queues {
         let due = match ahead {
             None => need.opens(now).min(need.watch_at),
             // Batch work that is owed a turn may cease to fit, and nothing would tell us.
-            Some(Class::Owed) if queue.has_reserve && queue.position.class != Class::Owed => {
+            Some(Class::Owed) if queue.party.has_reserve && queue.position.class != Class::Owed => {
                 now + TURN
             }
             Some(_) => Moment::NEVER,
@@ -417,12 +428,12 @@ impl Queues {
         let mut pulse = first.pulse();
         let (since, lasts) = *queue.first.turn.get_or_insert_with(|| {
             let is_late =
-                pulse.missed >= MISSES && (TURN..=MOST_LATENESS).contains(&queue.lateness);
+                pulse.missed >= MISSES && (TURN..=MOST_LATENESS).contains(&queue.party.lateness);
             if !is_late || now < self.next_late_turn {
                 return (now, TURN);
             }
-            self.next_late_turn = now + queue.lateness * LATE_SHARE;
-            (now, queue.lateness)
+            self.next_late_turn = now + queue.party.lateness * LATE_SHARE;
+            (now, queue.party.lateness)
         });
         // One that is polled and does not go is waiting for its client, or paying.
         let has_missed = is_tick
@@ -500,7 +511,7 @@ impl Queues {
     /// live reserve holds up only its own class.
     fn ahead(&self, now: Moment, line: Line, own: Position) -> Option<Class> {
         let fits = |id| {
-            let queue = self.queues.get(&id).filter(|queue| queue.has_reserve);
+            let queue = self.queues.get(&id).filter(|queue| queue.party.has_reserve);
             let needs = queue.map(|queue| queue.needs(now)).unwrap_or_default();
             needs.iter().all(|need| need.line != line || need.verdict == Verdict::Go)
         };
@@ -526,19 +537,11 @@ impl Queues {
     }
 
     fn open(&mut self, entry: &Entry) -> Box<Queue> {
-        let &Entry { queue: id, batch, has_reserve, takes_turns, lateness, rank, .. } = entry;
-        let (class, age) = (if batch { Class::Batch } else { Class::Live }, next_number());
+        let &Entry { queue: id, party, rank, .. } = entry;
+        let (class, age) = (party.class(), next_number());
         self.users.extend(entry.lines.iter().map(|line| (line.limiter, age, id)));
         let (position, lines) = (Position { class, rank, age, id }, entry.lines.clone());
-        Box::new(Queue {
-            position,
-            batch,
-            has_reserve,
-            takes_turns,
-            lateness,
-            lines,
-            ..Queue::default()
-        })
+        Box::new(Queue { position, party, lines, ..Queue::default() })
     }
 
     /// Gives a queue the position of its new first request. It stays in its line, so that no newcomer
@@ -548,14 +551,14 @@ impl Queues {
         queue.first = First::default();
         let mut position = queue.position;
         if is_served {
-            position.class = if queue.batch { Class::Batch } else { Class::Live };
+            position.class = queue.party.class();
             (queue.passed_over, queue.streak) = (0, MOST_AHEAD.min(queue.streak + 1));
         }
         // Beside a tenant, requests that name none take turns too.
         let next = queue.stands.last().and_then(|line| {
             self.line(*line, position.class).find_map(|other| self.queues.get(&other.id))
         });
-        if !(queue.takes_turns || next.is_some_and(|next| next.takes_turns)) {
+        if !(queue.party.takes_turns || next.is_some_and(|next| next.party.takes_turns)) {
             position.rank = first;
         } else if is_served {
             position.rank = next_number();
@@ -601,5 +604,63 @@ impl Queues {
             self.users.remove(&(line.limiter, age, id));
         }
         self.vacate(&mut queue, 0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::AtomicUsize;
+
+    use parking_lot::{Mutex, MutexGuard};
+
+    use super::*;
+
+    const LINE: Line = Line { limiter: 1, number: 0 };
+
+    /// It waits for a limiter that stays shut, and counts how often it is asked.
+    #[derive(Default)]
+    struct Tenant {
+        pulse: Mutex<Pulse>,
+        asked: AtomicUsize,
+    }
+
+    impl Waiter for Tenant {
+        fn needs(&self, _: Moment) -> Needs {
+            self.asked.fetch_add(1, Ordering::Relaxed);
+            let verdict = Verdict::Wait(Moment::NEVER);
+            [Need { line: LINE, verdict, watch_at: Moment::NEVER }].into_iter().collect()
+        }
+
+        fn is_due(&self) -> bool {
+            false
+        }
+
+        fn pulse(&self) -> MappedMutexGuard<'_, Pulse> {
+            MutexGuard::map(self.pulse.lock(), |pulse| pulse)
+        }
+
+        fn watch(&self, _: Moment, _: u64, _: &mut Vec<Weak<dyn Holder>>) -> Moment {
+            Moment::NEVER
+        }
+    }
+
+    #[test]
+    fn the_work_of_a_throttle_does_not_grow_with_the_tenants_that_wait() {
+        let work = |tenants: u64| {
+            let (mut queues, tenant) = (Queues::default(), Arc::new(Tenant::default()));
+            for id in 0..tenants {
+                let party = Party { id, takes_turns: true, ..Party::default() };
+                let lines = [LINE].into_iter().collect();
+                let entry = Entry { queue: id, lines, party, rank: id, deadline: Moment::NEVER };
+                queues.ask(Moment::START, &entry, tenant.clone(), None);
+            }
+            tenant.asked.store(0, Ordering::Relaxed);
+            for _ in 0..400 {
+                queues.hear(Moment::START, &[(LINE.limiter, Reach::All)]);
+            }
+            tenant.asked.load(Ordering::Relaxed)
+        };
+        assert!(work(40) >= 400);
+        assert_eq!(work(4000), work(40));
     }
 }

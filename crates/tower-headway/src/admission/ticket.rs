@@ -6,7 +6,7 @@ use http::request::Parts;
 use tower_headway_core::Moment;
 
 use super::permit::{Backlog, Permit};
-use super::queues::{Entry, Needs, Standing, Waiter};
+use super::queues::{Entry, Needs, Party, Standing, Waiter};
 use super::scheduler::Scheduler;
 use crate::digest::digest;
 use crate::policy;
@@ -16,11 +16,7 @@ pub(super) struct Ticket {
     permit: Arc<Permit>,
     /// `None` until it has asked.
     entry: Option<Entry>,
-    /// A digest of its routes, priority and tenant.
-    party: u64,
-    batch: bool,
-    has_reserve: bool,
-    takes_turns: bool,
+    party: Party,
     rank: u64,
     deadline: Moment,
     /// `None` for a request that has no limits.
@@ -31,15 +27,14 @@ pub(super) struct Ticket {
 impl Ticket {
     pub(super) fn new(permit: &Arc<Permit>, request: &Parts, rank: u64, deadline: Moment) -> Self {
         let scheduler = permit.all_limiters().next().map(|(limiter, _)| limiter.scheduler.clone());
-        let (mut party, mut batch, mut takes_turns) = (0, false, false);
-        let mut has_reserve = false;
+        let mut party = Party::default();
         for permit in permit.chain().filter(|permit| !permit.limiters.is_empty()) {
             let plan = &permit.demand.plan;
             let tenant = policy::tenant(request, &plan.settings.keys);
-            party = digest((party, Arc::as_ptr(plan).addr(), permit.demand.batch, tenant));
-            has_reserve |= plan.settings.queue.live_reserve > 0.0;
-            batch |= permit.demand.batch;
-            takes_turns |= permit.takes_turns || tenant.is_some();
+            party.id = digest((party.id, Arc::as_ptr(plan).addr(), permit.demand.batch, tenant));
+            party.has_reserve |= plan.settings.queue.live_reserve > 0.0;
+            party.batch |= permit.demand.batch;
+            party.takes_turns |= permit.takes_turns || tenant.is_some();
         }
         for (limiter, demand) in permit.all_limiters() {
             limiter.add_waiter(&demand.cost);
@@ -51,9 +46,6 @@ impl Ticket {
             permit: permit.clone(),
             entry: None,
             party,
-            batch,
-            has_reserve,
-            takes_turns,
             rank,
             deadline,
             scheduler,
@@ -67,18 +59,10 @@ impl Ticket {
     /// that are as late, or that wait for the client of the same `unready` service.
     pub(super) fn ask(&mut self, needs: &Needs, unready: Option<u64>) -> Standing {
         let Some(scheduler) = &self.scheduler else { return Standing::Turn };
-        let (lines, lateness) =
-            (needs.iter().map(|need| need.line).collect(), self.permit.pulse().lateness);
-        let entry = Entry {
-            queue: digest((self.party, lateness, unready, &lines)),
-            lines,
-            batch: self.batch,
-            has_reserve: self.has_reserve,
-            takes_turns: self.takes_turns,
-            lateness,
-            rank: self.rank,
-            deadline: self.deadline,
-        };
+        let lines = needs.iter().map(|need| need.line).collect();
+        let party = Party { lateness: self.permit.pulse().lateness, ..self.party };
+        let queue = digest((party, unready, &lines));
+        let entry = Entry { queue, lines, party, rank: self.rank, deadline: self.deadline };
         let left = self.entry.take().filter(|old| old.queue != entry.queue);
         let entry = self.entry.insert(entry);
         scheduler.with(|queues, now| queues.ask(now, entry, self.permit.clone(), left.as_ref()))

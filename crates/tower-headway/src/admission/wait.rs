@@ -15,7 +15,7 @@ use tower_headway_core::{Moment, Verdict};
 use tracing::Span;
 
 use super::attempt::Attempt;
-use super::demand::Common;
+use super::demand::{Common, Demand};
 use super::intent::Journaled;
 use super::limiter::Limiter;
 use super::permit::{Limits, Permit};
@@ -47,7 +47,7 @@ pub(super) struct Waiting {
     deadline: Moment,
     rank: u64,
     started: Moment,
-    counted: Option<(Counted, CountedWait)>,
+    counted: Option<Counted>,
     /// The limit that first held it up.
     held_up: Option<(Arc<str>, Span)>,
 }
@@ -63,15 +63,20 @@ impl Drop for Unsent {
     }
 }
 
-/// A request's share of the count of those who wait.
-struct Counted(Arc<Common>);
+/// A request's share of the counts of those who wait: the layer's, and the summary's.
+struct Counted {
+    common: Arc<Common>,
+    _in_summary: CountedWait,
+}
 
 impl Counted {
     /// Also gives how many were waiting before.
-    fn new(common: &Arc<Common>) -> (Self, usize) {
+    fn new(Demand { plan, origin, .. }: &Demand, since: Moment) -> (Self, usize) {
         #[cfg(feature = "metrics")]
         crate::event::metrics::record_queued(1);
-        (Self(common.clone()), common.waiting.fetch_add(1, Ordering::Relaxed))
+        let own =
+            Self { common: plan.common.clone(), _in_summary: plan.tally(origin, since).queue() };
+        (own, plan.common.waiting.fetch_add(1, Ordering::Relaxed))
     }
 }
 
@@ -79,7 +84,7 @@ impl Drop for Counted {
     fn drop(&mut self) {
         #[cfg(feature = "metrics")]
         crate::event::metrics::record_queued(-1);
-        self.0.waiting.fetch_sub(1, Ordering::Relaxed);
+        self.common.waiting.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -240,13 +245,12 @@ impl Waiting {
                 client.release();
                 return Ok(Waited::Outdated);
             }
-            is_ready = Some(is_ready == Some(true) || self.is_ready(client).await?);
+            is_ready = Some(is_ready == Some(true) || self.ready(client, false).await?);
             if is_ready == Some(false) {
                 // Much may change while the client gets ready, so it asks again after that.
                 if unready.replace(self.service).is_some() {
                     self.keep_time(&ticket, None)?;
-                    self.ready(client).await?;
-                    is_ready = Some(true);
+                    is_ready = Some(self.ready(client, true).await?);
                     permit.pulse().note_late(now);
                 }
             } else if permit.chain().all(|permit| permit.take(now, true))
@@ -293,8 +297,8 @@ impl Waiting {
             return Ok(());
         }
         let demand = &self.permit.0.demand;
-        let (counted, others) = Counted::new(&demand.plan.common);
-        self.counted = Some((counted, demand.plan.tally(&demand.origin, self.started).queue()));
+        let (counted, others) = Counted::new(demand, self.started);
+        self.counted = Some(counted);
         let max = demand.plan.settings.queue.max as usize;
         let full = queue_length > max || others >= max.saturating_mul(10);
         if full { Err(refusal::queue_full(demand)) } else { Ok(()) }
@@ -337,18 +341,15 @@ impl Waiting {
         Ok(())
     }
 
-    async fn is_ready(&self, client: &mut dyn Client) -> Result<bool, Error> {
-        let ready = poll_fn(|cx| Poll::Ready(client.poll_ready(cx))).await;
-        let settings = &self.permit.0.demand.plan.settings;
-        Ok(ready.map_err(|error| classify::error(settings, error, false))?.is_ready())
-    }
-
-    async fn ready(&self, client: &mut dyn Client) -> Result<(), Error> {
-        let ready = clock::until(self.deadline, poll_fn(|cx| client.poll_ready(cx))).await;
-        let settings = &self.permit.0.demand.plan.settings;
-        ready
-            .ok_or_else(deadline::expired)?
-            .map_err(|error| classify::error(settings, error, false))
+    /// Says whether the client is ready, at once unless it `waits` for that.
+    async fn ready(&self, client: &mut dyn Client, waits: bool) -> Result<bool, Error> {
+        let asking = poll_fn(|cx| match client.poll_ready(cx) {
+            Poll::Pending if !waits => Poll::Ready(Ok(false)),
+            polled => polled.map_ok(|()| true),
+        });
+        let deadline = if waits { self.deadline } else { Moment::NEVER };
+        let ready = clock::until(deadline, asking).await.ok_or_else(deadline::expired)?;
+        ready.map_err(|error| classify::error(&self.permit.0.demand.plan.settings, error, false))
     }
 
     /// Whether the accounts, if there are any, admit a request whose permits were `taken` here.

@@ -105,7 +105,11 @@ impl Watchdog {
 
     /// When it next has anything to do.
     pub(super) fn due(&self, now: Moment) -> Moment {
-        if self.unread.is_empty() { self.next_round } else { now }
+        match (self.is_empty(), self.unread.is_empty()) {
+            (true, _) => Moment::NEVER,
+            (_, true) => self.next_round,
+            _ => now,
+        }
     }
 
     /// Adds the holders to check on now, and says when to come again.

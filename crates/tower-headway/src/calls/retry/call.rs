@@ -107,9 +107,9 @@ impl Call {
         }
     }
 
-    /// The call's time runs from its first poll.
+    /// Starts the call's time, which runs from its first poll, and says when that is.
     #[inline]
-    pub(super) fn begin(&mut self) {
+    pub(super) fn begin(&mut self) -> Moment {
         let Self { plan, request, .. } = self;
         self.neighbours.budgets.earn(request, &plan.settings);
         self.started = clock::now();
@@ -118,6 +118,7 @@ impl Call {
             Timing::adopt(request, &plan.settings).map_or(Moment::NEVER, |timing| timing.deadline);
         self.attempts.may_have_been_applied =
             Journaled::of(request).is_some_and(|intent| intent.may_have_been_applied());
+        self.started
     }
 
     fn max_attempts(&self) -> Option<u32> {

@@ -7,14 +7,15 @@ use std::task::{Context, Poll, ready};
 
 use http::request::Parts;
 use pin_project::pin_project;
+use tower_headway_core::Moment;
 use tracing::Span;
 
 use super::Retrying;
 use super::call::{Buffered, Call};
-use crate::admission::{LimitFuture, Plan};
+use crate::admission::{LimitFuture, Plan, Retried};
 use crate::body::Output;
 use crate::event::trace;
-use crate::{BoxFuture, HttpClient, RequestBody};
+use crate::{BoxFuture, HttpClient, RequestBody, clock};
 
 #[pin_project]
 pub(super) struct Calling<S: HttpClient<RequestBody>> {
@@ -27,7 +28,7 @@ pub(super) struct Calling<S: HttpClient<RequestBody>> {
 
 enum Phase<R> {
     New,
-    Starting,
+    Starting(Moment),
     Attempting,
     Buffering(BoxFuture<Buffered<R>>),
     BackingOff(BoxFuture<()>),
@@ -56,19 +57,23 @@ impl<S: HttpClient<RequestBody>> Future for Calling<S> {
         loop {
             let next = match this.phase {
                 Phase::New => {
-                    call.begin();
-                    *this.phase = Phase::Starting;
+                    *this.phase = Phase::Starting(call.begin());
                     continue;
                 }
                 Phase::BackingOff(backoff) => {
                     ready!(backoff.as_mut().poll(cx));
-                    *this.phase = Phase::Starting;
+                    *this.phase = Phase::Starting(clock::now());
                     continue;
                 }
-                Phase::Starting => {
+                &mut Phase::Starting(now) => {
                     let (request, body, history) = call.next_attempt();
                     *this.phase = Phase::Attempting;
-                    match this.attempt.as_mut().start(cx, request, body, Some(history)) {
+                    match this.attempt.as_mut().start(
+                        cx,
+                        request,
+                        body,
+                        Some(Retried { history, now }),
+                    ) {
                         Ok(()) => continue,
                         Err(error) => call.after(Err(error), true),
                     }
