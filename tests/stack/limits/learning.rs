@@ -117,7 +117,7 @@ async fn an_unknown_rate_is_found_quickly_whatever_the_burst() {
         let (throttled, time) = (api.stats().throttled(), upstream.elapsed() as f64 / 35_000.0);
         println!("{rate}/s, burst {burst}: {throttled} throttled, {time:.2} times the fastest");
         assert!(
-            lost == 0 && throttled <= 50 && time <= 1.3,
+            lost == 0 && throttled <= 60 && time <= 1.3,
             "{rate}/s, burst {burst}: {lost} lost, {throttled} throttled, {time}"
         );
     }

@@ -41,14 +41,15 @@ impl Opening {
         }
     }
 
-    /// Whether as many have been accepted as last time. In a hundred, one or two may have been misread.
     pub(super) fn is_spent(&self) -> bool {
-        self.expected.is_some_and(|expected| expected.abs_diff(self.accepted) <= expected / 50)
+        self.expected == Some(self.accepted)
     }
 
     /// Until when the server is likely to stay full during `run`, if this looks like the same window again.
     pub(super) fn full_until(&self, run: &Run) -> Moment {
-        let since = self.since.filter(|_| self.is_spent());
+        // A window that counts refusals too accepts somewhat fewer.
+        let is_alike = |expected: u32| expected.abs_diff(self.accepted) <= expected / 5;
+        let since = self.since.filter(|_| self.expected.is_some_and(is_alike));
         since.map_or(run.began, |since| (since + self.span).min(run.began + self.closure))
     }
 

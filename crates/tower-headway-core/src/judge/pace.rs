@@ -33,7 +33,7 @@ const HASTE: f64 = 2.0;
 const DRAIN: f64 = 2.0;
 /// Others who share the limit may leave at any time. So the pace lingers for at most so many seconds, or
 /// this part of the time for which the limit has been there.
-const LINGER: (f64, f64) = (40.0, 0.1);
+const LINGER: (f64, f64) = (40.0, 0.125);
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Curve {
@@ -49,7 +49,7 @@ impl Curve {
         let age = now.since(self.since).as_secs_f64();
         // After two periods it is past the limit by the margin, and has no more reason to linger.
         let past = (age - 2.0 * self.period).max(0.0);
-        let brisk = self.period.min(LINGER.0.max(TWO_WINDOWS * window));
+        let brisk = self.period.min((LINGER.0 / 2.0).max(TWO_WINDOWS * window));
         let periods = (age - past) / self.period + past / brisk;
         (MARGIN * (periods - 1.0).powi(3)).exp().min(GONE)
     }
@@ -190,9 +190,11 @@ impl Pace {
         let share = sample.refused / sample.accepted;
         // Strays would have come at the best goodput too, at about this share.
         let usual = self.best.refused / self.best.accepted.max(1.0) + ALLOWANCE;
-        if share > TOO_MANY.min(CHANGED * usual) && self.costly_since > Some(sample.began) {
+        let has_changed = self.best.accepted > 0.0 && share > CHANGED * usual;
+        if has_changed || (share > TOO_MANY && self.costly_since > Some(sample.began)) {
             // The limit has just fallen, or is only now being found.
             (self.best, self.changed) = (Sample::default(), sample.began);
+            (self.noise, self.most_noise) = (self.noise.min(ALLOWANCE), 0.0);
         }
         // A sample that is faster than the pace is from before the cut, and cannot tell whether that has helped.
         if allowed < FUTILE * self.proven(&self.best) && sample.rate <= allowed {
