@@ -193,3 +193,21 @@ async fn the_check_finds_a_wrong_password_and_each_command_that_an_acl_lacks() {
         server.ask(&format!("ACL SETUSER headway +{command}"));
     }
 }
+
+/// The ledger raises a worker's count to this figure, and the others learn the rate from that count.
+#[test]
+fn a_worker_does_not_report_its_refused_requests_as_accepted() {
+    use tower_headway_core::judge::{Ask, Judge, Kind, Refusal, Reply};
+    use tower_headway_core::{Moment, Target};
+
+    let target = Target::new(&http::Method::GET, item(0).uri(), 0);
+    let ask = Ask { target: &target, party: 0, record: Default::default(), since: None };
+    let refused = Reply::Refused(Refusal { kind: Kind::Throttle, wait: None });
+    let mut judge = Judge::default();
+    let reports = [Reply::Accepted, refused, refused, Reply::Accepted, refused].map(|reply| {
+        let receipt = judge.take(Moment::START, &ask, 0);
+        judge.settle(Moment::START, receipt, &ask, reply);
+        judge.take_news(0).refused
+    });
+    assert_eq!(reports, [None, Some(1), Some(1), None, Some(2)]);
+}

@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use futures_util::future::join_all;
 use http::Request;
 use tokio::time::{Instant, sleep, timeout};
 use tower::Layer;
@@ -62,7 +63,38 @@ fn name(n: usize) -> String {
     n.to_string().bytes().map(|digit| char::from(digit + 49)).collect()
 }
 
+/// From one second on, it is unavailable for so long, and says to come back in twenty.
+fn unavailable_for(millis: u64) -> Upstream {
+    let (start, spell) = (Instant::now(), secs(1)..ms(1000 + millis));
+    Upstream::new(move |_| match spell.contains(&start.elapsed()) {
+        true => status(503).header("retry-after", 20).after(ms(50)),
+        false => status(200).after(ms(50)),
+    })
+}
+
+/// How many requests arrive while the first refusal's wait lasts, where a new call comes every 100 ms.
+async fn sent_into_the_wait(client: &Client, upstream: &Upstream) -> usize {
+    let call = async |n| {
+        sleep(ms(100 * n as u64)).await;
+        client.status(item(n)).await
+    };
+    assert_eq!(join_all((0..100).map(call)).await, [200; 100]);
+    upstream.times().iter().filter(|at| (1050..20_000).contains(*at)).count()
+}
+
 both! {
+    async fn a_brief_spell_of_503s_does_not_hold_other_calls_for_the_wait_that_it_names(stack) {
+        let upstream = unavailable_for(1200);
+        assert_eq!(sent_into_the_wait(&stack.over(&upstream, ""), &upstream).await, 89);
+    }
+
+    async fn a_503s_true_wait_is_tested_twice_once_it_is_known_to_be_everyones(stack) {
+        for (policy, sent) in [("", 2 + 2), ("quota.pause = 'all'", 0)] {
+            let upstream = unavailable_for(20_000);
+            assert_eq!(sent_into_the_wait(&stack.over(&upstream, policy), &upstream).await, sent);
+        }
+    }
+
     async fn a_lone_calls_slow_refusal_is_not_taken_for_a_success(stack) {
         let start = tokio::time::Instant::now();
         let upstream = Upstream::new(move |n| match start.elapsed() < secs(40) {
