@@ -28,6 +28,11 @@ impl Target {
         *self.shape.get_or_init(|| Shape::new(&self.method, path()))
     }
 
+    /// Whether its method only reads.
+    pub(crate) fn is_safe(&self) -> bool {
+        self.method.is_safe()
+    }
+
     /// Tells it from requests with another method, URL or body.
     pub(crate) fn digest(&self) -> u64 {
         let path = self.path.iter().flat_map(|path| path.as_str().bytes());

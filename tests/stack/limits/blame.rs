@@ -95,6 +95,45 @@ both! {
         }
     }
 
+    async fn a_503_that_is_slow_to_come_lets_no_backlog_into_a_named_wait(stack) {
+        let start = Instant::now();
+        let upstream = Upstream::new(move |n| match start.elapsed() < secs(15) {
+            true => status(503).header("retry-after", 15).after(if n < 3 { ms(5) } else { secs(3) }),
+            false => status(200),
+        });
+        let client = stack.over(&upstream, "");
+        let call = async |n: usize| {
+            sleep(ms(600.min(100 * n as u64))).await;
+            client.status(if n < 4 { item(n) } else { post(&format!("/items/{n}")) }).await
+        };
+        let lost = join_all((0..50).map(call)).await.into_iter().filter(|status| *status != 200).count();
+        // Writes are another route, so one goes each second until the first has been refused.
+        assert!(lost <= 3, "{lost} lost: {:?}", upstream.times());
+    }
+
+    async fn no_write_is_risked_to_test_a_503s_wait(stack) {
+        let upstream = unavailable_for(20_000);
+        let client = stack.over(&upstream, "");
+        let call = async |n: u64| {
+            sleep(ms(100 * n)).await;
+            client.status(post(&format!("/items/{n}"))).await
+        };
+        assert_eq!(join_all((0..100).map(call)).await.into_iter().filter(|status| *status == 503).count(), 3);
+    }
+
+    async fn a_rate_that_refuses_with_503_and_a_wait_is_learned(stack) {
+        for request in [item as fn(usize) -> _, |n| post(&format!("/items/{n}"))] {
+            let bucket = limited([Limiter::token_bucket(5, secs(1), 5)]);
+            let upstream = Upstream::new(move |_| match bucket.spend(&Request::default(), 1) {
+                0 => status(503).header("retry-after", 2).after(ms(5)),
+                _ => status(200).after(ms(5)),
+            });
+            let lost = stack.over(&upstream, "").job(600, 8, request).await;
+            let refused = upstream.count() - (600 - lost);
+            assert!(refused < 60, "{refused} refused in {} ms", upstream.elapsed());
+        }
+    }
+
     async fn a_lone_calls_slow_refusal_is_not_taken_for_a_success(stack) {
         let start = tokio::time::Instant::now();
         let upstream = Upstream::new(move |n| match start.elapsed() < secs(40) {

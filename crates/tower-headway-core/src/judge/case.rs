@@ -160,7 +160,7 @@ impl Case {
 
     /// Acts on the replies that are next in the order of sending.
     pub(super) fn read(&mut self, now: Moment, traffic: &mut Traffic) {
-        while let Some(entry) = self.log.read(now) {
+        while let Some(entry) = self.log.read(now, self.gate.guessed()) {
             match &entry.word {
                 Word::Pending | Word::Accepted => self.accepted(&entry, traffic),
                 Word::Refused(refused) => {

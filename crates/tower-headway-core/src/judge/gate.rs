@@ -3,6 +3,7 @@
 //! While a run lasts, only as many requests are out as would make it improbable. Once it is, the gate is
 //! shut, and one probe goes at a time: at the end of the wait that the server names, or else at growing gaps.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use super::log::{Entry, Log, Refused, Word};
@@ -105,8 +106,6 @@ impl Gate {
         let (last, so_far) =
             (run.last_refusal.max(self.sent[0]), run.last_refusal.since(run.began));
         let seldom = patience.most.max(SECOND);
-        let is_guess =
-            run.kind == Some(Kind::Unavailable) && so_far < EARLY_PROBE * 2 && !self.is_stated();
         Some(match self.named_end() {
             None => {
                 let gap = so_far.mul_f64(PROBE_GAP.0).clamp(MOMENT, PROBE_GAP.1);
@@ -115,9 +114,22 @@ impl Gate {
             // Only a person can end it, as by buying credit, and may do so soon or never.
             Some(Moment::NEVER) => last + so_far.clamp(SECOND, seldom),
             Some(end) if end.since(last) > patience.most => end.min(last + seldom),
-            Some(end) if is_guess && end > last + EARLY_PROBE * 2 => last + EARLY_PROBE,
             Some(end) => end,
         })
+    }
+
+    /// The part of a named wait that is only the server's guess.
+    pub(super) fn guessed(&self) -> Option<Range<Moment>> {
+        let (run, shut) = self.closure().filter(|_| !self.is_stated())?;
+        Some(shut.since..run.named_end.filter(|_| run.kind == Some(Kind::Unavailable))?)
+    }
+
+    /// When a request may test such a guess. One that could not be repeated after a failure never does.
+    fn early_probe(&self, ask: &Ask<'_>, patience: &Patience) -> Option<Moment> {
+        let Range { start, end } = self.guessed().filter(|_| ask.target.is_safe())?;
+        let at = start.max(self.sent[0]) + EARLY_PROBE;
+        let is_worth_it = at + EARLY_PROBE < end && end.since(start) <= patience.most;
+        (is_worth_it && at < start + EARLY_PROBE * 3).then_some(at)
     }
 
     pub(super) fn check(
@@ -127,7 +139,7 @@ impl Gate {
         ask: &Ask<'_>,
         patience: &Patience,
     ) -> Verdict {
-        let unheard = match log.span() {
+        let unheard = match log.span(self.guessed()) {
             Some((presumed, last)) if log.len() >= self.most_unheard() => {
                 Verdict::at(presumed.min(last + SECOND), now)
             }
@@ -138,6 +150,7 @@ impl Gate {
         else {
             return unheard;
         };
+        let probe = self.early_probe(ask, patience).unwrap_or(probe);
         let cause = shut.stated.map_or(patience.cause, |stated| stated.cause);
         let gives_up = ask.since.unwrap_or(run.began).max(run.began) + patience.most;
         // The least tried call makes the best probe, so it may go a little sooner. A stated pause needs no test.

@@ -5,6 +5,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
+use std::ops::Range;
 use std::time::Duration;
 
 use super::{MINUTE, Refusal, Traffic};
@@ -98,8 +99,15 @@ impl Log {
     }
 
     /// When the oldest unread request counts as accepted, and when the newest went.
-    pub(super) fn span(&self) -> Option<(Moment, Moment)> {
-        Some((self.unread.front()?.sent + self.reaction(), self.unread.back()?.sent))
+    pub(super) fn span(&self, wait: Option<Range<Moment>>) -> Option<(Moment, Moment)> {
+        Some((self.presumed(self.unread.front()?.sent, wait), self.unread.back()?.sent))
+    }
+
+    /// Nothing is presumed of a request that went into a `wait` while that lasts: a server that is down may
+    /// be slow to say so.
+    fn presumed(&self, sent: Moment, wait: Option<Range<Moment>>) -> Moment {
+        (sent + self.reaction())
+            .max(wait.filter(|wait| wait.contains(&sent)).map_or(sent, |wait| wait.end))
     }
 
     pub(super) fn note_refusal_time(&mut self, took: Duration) {
@@ -134,11 +142,9 @@ impl Log {
     }
 
     /// The next entry whose fate is known, or can be presumed.
-    pub(super) fn read(&mut self, now: Moment) -> Option<Entry> {
-        let (due, is_full) = (now - self.reaction(), self.len() > MOST_UNREAD);
-        let is_known = |entry: &mut Entry| {
-            !matches!(entry.word, Word::Pending) || entry.sent <= due || is_full
-        };
+    pub(super) fn read(&mut self, now: Moment, wait: Option<Range<Moment>>) -> Option<Entry> {
+        let is_due = self.span(wait).is_some_and(|(due, _)| due <= now) || self.len() > MOST_UNREAD;
+        let is_known = |entry: &mut Entry| is_due || !matches!(entry.word, Word::Pending);
         let mut entry = self.late.pop_front().or_else(|| self.unread.pop_front_if(is_known))?;
         while self.returns.peek().is_some_and(|Reverse(returned)| *returned <= entry.sent) {
             self.returns.pop();

@@ -72,6 +72,8 @@ pub(super) struct Pace {
     most_noise: f64,
     /// How many calls can be under way without that being a backlog.
     callers: u32,
+    /// When the last run ended.
+    reopened: Moment,
     /// When the next request may go.
     due: Moment,
     /// When the last request went, and when it was due, in case it is not sent after all.
@@ -147,9 +149,13 @@ impl Pace {
         was_shut: bool,
         traffic: &Traffic,
     ) -> bool {
+        let is_soon_again = run.began < std::mem::replace(&mut self.reopened, at) + MOMENT * 4;
         let may_be_a_limit = match run.kind {
             Some(Kind::Throttle) => run.witnesses > 0,
-            // Any longer, and it is an outage.
+            // Any longer, and it is an outage, unless it is back as soon as we are.
+            Some(Kind::Unavailable) if is_soon_again => {
+                run.witnesses > 0 && run.last_refusal < run.began + MOMENT * 2
+            }
             Some(Kind::Unavailable) => run.witnesses > 0 && run.full_for() < MOMENT * 2,
             _ => false,
         };
